@@ -1,0 +1,3 @@
+from lowl_hpc.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `lowl` command: one thin module per subcommand."""

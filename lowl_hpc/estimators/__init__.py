@@ -1,0 +1,1 @@
+"""Power spectrum estimators: QML and pseudo-C_l."""

@@ -1,0 +1,1 @@
+"""Files: run files, users' formats, products, checkpoints and exports."""

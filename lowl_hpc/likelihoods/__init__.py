@@ -1,0 +1,1 @@
+"""Every likelihood, behind the one interface of `base`."""

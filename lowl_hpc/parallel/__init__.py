@@ -1,0 +1,1 @@
+"""The only package that knows MPI: launch, process grids, block-cyclic matrices and task groups."""

@@ -1,0 +1,1 @@
+"""What was observed and how: spectra, beams, noise, the data set and its simulation."""

@@ -1,0 +1,34 @@
+"""Builds every module of cython_ext/ into lowl_hpc._ext."""
+
+import os
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# A module named *_avx2 is a second build of a kernel, chosen at run time on the CPUs that can run it.
+AVX2_FLAGS = ["-mavx2", "-mfma"] if sysconfig.get_platform().endswith("x86_64") else []
+
+
+def extension(source: Path) -> Extension:
+    flags = ["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+    if source.stem.endswith("_avx2"):
+        flags += AVX2_FLAGS
+    return Extension(f"lowl_hpc._ext.{source.stem}", [str(source)], extra_compile_args=flags)
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(source) for source in sorted(Path("cython_ext").glob("*.pyx"))],
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "cdivision": True,
+            "initializedcheck": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
