@@ -1,0 +1,106 @@
+"""Products and factorisations of `Matrix`: ScaLAPACK on a grid, threaded LAPACK on one rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowl_hpc.parallel import lapack, scalapack
+from lowl_hpc.parallel.matrix import Matrix
+
+
+class NotPositiveDefinite(ArithmeticError):
+    """The leading minor of order `minor` is not positive, or is lost in rounding."""
+
+    def __init__(self, minor: int) -> None:
+        super().__init__(minor)
+        self.minor = minor
+
+
+def _routines(first: Matrix, *others: Matrix) -> lapack.Lapack | scalapack.Scalapack:
+    if any(other.grid != first.grid for other in others):
+        raise ValueError("the matrices lie on different grids")
+    return lapack.Lapack() if first.grid.comm.size == 1 else scalapack.on_grid(first.grid)
+
+
+def product(
+    a: Matrix,
+    b: Matrix,
+    *,
+    transpose_a: bool = False,
+    transpose_b: bool = False,
+    scale: float = 1.0,
+    add_to: Matrix | None = None,
+) -> Matrix:
+    """scale × a b, as a new matrix or added in place to `add_to`."""
+    rows, inner = a.shape[::-1] if transpose_a else a.shape
+    other_inner, columns = b.shape[::-1] if transpose_b else b.shape
+    result = add_to or Matrix.zeros(a.grid, (rows, columns))
+    if inner != other_inner or result.shape != (rows, columns):
+        raise ValueError(f"cannot multiply {a.shape} by {b.shape} into {result.shape}")
+    if rows and inner and columns:
+        _routines(a, b, result).gemm(scale, a, transpose_a, b, transpose_b, result)
+    return result
+
+
+def gram(a: Matrix) -> Matrix:
+    """aᵀ a, with both triangles."""
+    result = Matrix.zeros(a.grid, (a.shape[1], a.shape[1]))
+    if min(a.shape):
+        _routines(a).syrk(a, result)
+        result.mirror()
+    return result
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """The factor L of a matrix L Lᵀ, in the lower triangle of `lower`. The upper one is not defined."""
+
+    lower: Matrix
+
+    @classmethod
+    def overwriting(cls, matrix: Matrix, smallest_pivot: float = 0.0) -> "Cholesky":
+        """Factorises in place, reading the lower triangle.
+
+        A pivot below `smallest_pivot` times its diagonal element counts as a failure.
+        """
+        before = matrix.diagonal()
+        # Not every ScaLAPACK tells all ranks of a failure.
+        minor = max(matrix.grid.comm.allgather(_routines(matrix).potrf(matrix)))
+        if minor:
+            raise NotPositiveDefinite(minor)
+        sound = matrix.diagonal() ** 2 > smallest_pivot * before
+        if not sound.all():
+            raise NotPositiveDefinite(int(np.argmin(sound)) + 1)
+        return cls(matrix)
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.lower.diagonal()).sum())
+
+    def solve_lower(self, vectors: Matrix, *, transpose: bool = False) -> Matrix:
+        """Overwrites `vectors` with L⁻¹ (or L⁻ᵀ) times them, and returns them."""
+        if self._has_work(vectors):
+            _routines(self.lower, vectors).trsm(self.lower, transpose, vectors)
+        return vectors
+
+    def solve(self, vectors: Matrix) -> Matrix:
+        """Overwrites `vectors` with (L Lᵀ)⁻¹ times them, and returns them."""
+        return self.solve_lower(self.solve_lower(vectors), transpose=True)
+
+    def multiply_lower(self, vectors: Matrix) -> Matrix:
+        """Overwrites `vectors` with L times them, and returns them."""
+        if self._has_work(vectors):
+            _routines(self.lower, vectors).trmm(self.lower, vectors)
+        return vectors
+
+    def inverse(self, *, overwrite: bool = False) -> Matrix:
+        """(L Lᵀ)⁻¹, with both triangles. With `overwrite` it takes the place of the factor."""
+        matrix = self.lower if overwrite else self.lower.copy()
+        if minor := _routines(matrix).potri(matrix):
+            raise NotPositiveDefinite(minor)
+        matrix.mirror()
+        return matrix
+
+    def _has_work(self, vectors: Matrix) -> bool:
+        if vectors.shape[0] != self.lower.shape[0]:
+            raise ValueError(f"a factor of shape {self.lower.shape} does not fit vectors of shape {vectors.shape}")
+        return vectors.shape[1] > 0

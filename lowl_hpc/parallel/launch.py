@@ -1,0 +1,105 @@
+"""Starting under a launcher, and ending every rank when one of them fails."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+from lowl_hpc.errors import InputError
+from lowl_hpc.parallel.comm import SERIAL, Comm, wrap
+
+# (size, rank) as each launcher announces them. mpirun comes first, since it may run inside a SLURM step.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+# How long a failed rank waits for the others to fail in the same way, before it aborts them.
+_PATIENCE_SECONDS = 3.0
+
+
+def announced() -> tuple[int | None, int]:
+    """The size and rank that the launcher announces. The size is None where only MPI knows it."""
+    for size, rank in _LAUNCHERS:
+        if size in os.environ and rank in os.environ:
+            return int(os.environ[size]), int(os.environ[rank])
+    for rank in ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID"):
+        if rank in os.environ:
+            return None, int(os.environ[rank])
+    return 1, 0
+
+
+def world() -> Comm:
+    """All the ranks of this job. MPI is loaded only under a launcher."""
+    size, _ = announced()
+    if size == 1:
+        return SERIAL
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and not {"MPI4PY_LIBMPI", "MPI4PY_MPIABI"} & set(os.environ):
+        # The mpi4py wheel would otherwise take an MPICH in the environment, which Open MPI cannot start.
+        os.environ["MPI4PY_MPIABI"] = "openmpi"
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"launched on several ranks, but mpi4py cannot load an MPI library ({str(error).splitlines()[0]}). "
+            "Install one with `pip install '.[local]'`, or set MPI4PY_LIBMPI to the cluster's libmpi.so"
+        ) from None
+    if size is not None and MPI.COMM_WORLD.Get_size() != size:
+        raise InputError(
+            f"the launcher started {size} ranks, but {MPI.get_vendor()[0]}, which mpi4py loaded, sees "
+            f"{MPI.COMM_WORLD.Get_size()}. Use that MPI's own mpirun, give srun the --mpi option that it needs, "
+            "or set MPI4PY_LIBMPI to the launcher's libmpi.so"
+        )
+    return wrap(MPI.COMM_WORLD)
+
+
+def wait_for_report() -> None:
+    """Gives rank 0 time to speak, where there is no MPI to wait on: a launcher ends a job at the first exit."""
+    time.sleep(_PATIENCE_SECONDS)
+
+
+class Ending:
+    """Ends a job with one report and one exit status, whichever of its ranks fail."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        # Its own channel, since the other ranks may be inside any collective when one fails.
+        self._channel = comm.mpi.Dup() if comm.size > 1 else None
+
+    def fail(self, status: int, report: Callable[[], None]) -> NoReturn:
+        failed = self._failed_ranks(status)
+        first = min(failed)
+        if self._comm.rank == first:
+            report()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if self._channel is None:
+            sys.exit(status)
+        if len(failed) == self._comm.size:
+            self._channel.Barrier()
+            sys.exit(failed[first])
+        # The launcher needs a moment to pass the report on. MPI's own abort message would only bury it.
+        time.sleep(0.3 if self._comm.rank == first else 3 * _PATIENCE_SECONDS)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        self._comm.mpi.Abort(failed[first])
+        os._exit(failed[first])
+
+    def _failed_ranks(self, status: int) -> dict[int, int]:
+        failed = {self._comm.rank: status}
+        if self._channel is None:
+            return failed
+        others = [rank for rank in range(self._comm.size) if rank != self._comm.rank]
+        self._notices = [self._channel.isend((self._comm.rank, status), rank) for rank in others]
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while len(failed) < self._comm.size and time.monotonic() < deadline:
+            if self._channel.iprobe():
+                failed.update([self._channel.recv()])
+            else:
+                time.sleep(0.005)
+        if len(failed) == self._comm.size:
+            for notice in self._notices:
+                notice.wait()
+        return failed

@@ -1,0 +1,60 @@
+"""This process's threads: those of BLAS, and those that run the kernels, which release the GIL."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import threadpoolctl
+
+from lowl_hpc.parallel.comm import SERIAL
+from lowl_hpc.parallel.resources import thread_share
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_chosen: int | None = None
+
+
+def thread_count() -> int:
+    return _chosen or _default_count()
+
+
+def set_thread_count(count: int) -> None:
+    """Holds for BLAS, for OpenMP libraries loaded later, and for `run_threads`."""
+    global _chosen
+    _chosen = count
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(count)
+    threadpoolctl.threadpool_limits(count)
+
+
+def run_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`work` on each item, shared among this process's threads. BLAS calls inside it use one thread."""
+    items = list(items)
+    if thread_count() == 1 or len(items) < 2:
+        return [work(item) for item in items]
+    with _blas().limit(limits=1, user_api="blas"):
+        return list(_pool(thread_count(), os.getpid()).map(work, items))
+
+
+def slices(length: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+@cache
+def _default_count() -> int:
+    return thread_share(SERIAL)
+
+
+@cache
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(count)
+
+
+@cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the controller sees only the libraries already loaded)
+
+    return threadpoolctl.ThreadpoolController()

@@ -1,0 +1,77 @@
+"""The slow, plain calculation that the engine is tested against. It shares no code with the engine.
+
+Y is built column by column with healpy, and everything else is dense algebra straight from the definitions.
+"""
+
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import scipy.linalg
+
+SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+
+
+@cache
+def harmonics(nside, lmax):
+    """{(field, l): (3, npix, 2l + 1)}: the T, Q, U maps of each real harmonic, in the order m = 0, 1c, 1s, ..."""
+    table = {}
+    for row, field in enumerate("TEB"):
+        for ell in range(2, lmax + 1):
+            columns = []
+            for m in range(ell + 1):
+                for value in [1.0] if m == 0 else [2**-0.5, -1j * 2**-0.5]:
+                    alm = np.zeros((3, hp.Alm.getsize(lmax)), complex)
+                    alm[row, hp.Alm.getidx(lmax, ell, m)] = value
+                    columns.append(hp.alm2map(alm, nside, lmax=lmax, pol=True))
+            table[field, ell] = np.stack(columns, axis=-1)
+    return table
+
+
+def basis(data, field, ell, lmax):
+    """The beamed harmonics (n, 2l + 1) of one field and multipole, on the kept pixels of a data set."""
+    kept = data.footprint
+    t, q, u = harmonics(kept.nside, lmax)[field, ell]
+    return np.concatenate([t[kept.pixels_t], q[kept.pixels_p], u[kept.pixels_p]]) * data.beam[int(field != "T"), ell]
+
+
+def derivative(data, spectrum, ell, lmax, other=None):
+    """P^l = dS/dC_l, between two data sets if `other` is given."""
+    other = other or data
+    pairs = {(spectrum[0], spectrum[1]), (spectrum[1], spectrum[0])}
+    return sum(basis(data, a, ell, lmax) @ basis(other, b, ell, lmax).T for a, b in pairs)
+
+
+def signal(data, cl, other=None):
+    lmax = cl.shape[1] - 1
+    total = np.zeros((data.footprint.size, (other or data).footprint.size))
+    for row, spectrum in enumerate(SPECTRA):
+        for ell in np.flatnonzero(cl[row, 2:]) + 2:
+            total += cl[row, ell] * derivative(data, spectrum, ell, lmax, other)
+    return total
+
+
+def noise(data):
+    total = np.diag(data.noise.variance)
+    if (dense := data.noise.dense) is not None:
+        total = total + dense.covariance[np.ix_(dense.index, dense.index)]
+    return total
+
+
+def complement(data):
+    """An orthonormal basis of what the templates cannot describe."""
+    return scipy.linalg.null_space(data.templates.T) if data.templates.size else np.eye(data.footprint.size)
+
+
+def weight(data, cl):
+    """C⁻¹, with the templates projected out."""
+    z = complement(data)
+    return z @ np.linalg.solve(z.T @ (signal(data, cl) + noise(data)) @ z, z.T)
+
+
+def loglike(data, cl):
+    z = complement(data)
+    covariance = z.T @ (signal(data, cl) + noise(data)) @ z
+    vectors = z.T @ data.maps.read(0, len(data.maps)).T
+    chi2 = np.sum(vectors * np.linalg.solve(covariance, vectors), axis=0)
+    return -0.5 * (chi2 + np.linalg.slogdet(covariance)[1] + len(covariance) * np.log(2 * np.pi))
