@@ -1,0 +1,118 @@
+"""One run of one command: its run file, its inputs, its ranks and its output folder."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from lowl_hpc.arrays import Floats, Tree
+from lowl_hpc.errors import InputError
+from lowl_hpc.fingerprint import fingerprint
+from lowl_hpc.io import inputs
+from lowl_hpc.io.checkpoints import FileCheckpoints, StopRequest, set_aside
+from lowl_hpc.io.hdf5 import DamagedFile, verify
+from lowl_hpc.io.products import Header, read_header, write_product
+from lowl_hpc.io.runfile import read_run
+from lowl_hpc.io.text import read_text
+from lowl_hpc.parallel.comm import Comm
+from lowl_hpc.parallel.engine import Engine
+from lowl_hpc.parallel.resources import thread_share
+from lowl_hpc.parallel.threads import set_thread_count
+from lowl_hpc.sky.dataset import DataSet
+from lowl_hpc.sky.spectra import Variation
+
+log = logging.getLogger(__name__)
+
+Built = TypeVar("Built")
+
+
+@dataclass(frozen=True)
+class Recipe(Generic[Built]):
+    """How to build something, and everything that the result depends on, as `fingerprint` takes it."""
+
+    inputs: Mapping[str, object]
+    build: Callable[[], Built]
+
+
+class Job:
+    def __init__(self, path: Path, overrides: Sequence[str], comm: Comm, stop: StopRequest) -> None:
+        self.path, self.comm = path, comm
+        self.run = comm.on_root(lambda: read_run(path, overrides))
+        self._header = Header("", run_file=comm.on_root(lambda: read_text(path)), overrides=tuple(overrides))
+        folder = self.run.output / "checkpoints"
+        self.checkpoints = FileCheckpoints(folder, self.run.checkpoint.every_seconds, stop, comm)
+        self.engine = Engine(comm, self.checkpoints, self.run.parallel.grid)
+        set_thread_count(self.run.parallel.threads or thread_share(comm))
+        log.info("%d rank(s), each with %d thread(s)", comm.size, self.engine.threads)
+
+    @cached_property
+    def output(self) -> Path:
+        """The output folder, made on first use."""
+
+        def make() -> None:
+            try:
+                self.run.output.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"output = {self.run.output}: cannot make the folder: {error.strerror}") from None
+
+        self.comm.on_root(make)
+        return self.run.output
+
+    @cached_property
+    def data(self) -> DataSet:
+        """The data set, with its maps if the run file names any."""
+        return inputs.read_data(self.run, self.comm)
+
+    @cached_property
+    def other(self) -> DataSet | None:
+        """The second data set of a cross-spectrum."""
+        path = self.run.qml.cross
+        if path is None:
+            return None
+        run = self.comm.on_root(lambda: read_run(path))
+        # Both data sets see one sky, so the signal ends where the first run file says.
+        return inputs.read_data(replace(run, model=replace(run.model, lmax=self.run.model.lmax)), self.comm)
+
+    @cached_property
+    def fiducial(self) -> Floats:
+        return inputs.read_fiducial(self.run, self.comm)
+
+    @cached_property
+    def variation(self) -> Variation:
+        keys = self.run.likelihood
+        return Variation.of(self.fiducial, inputs.read_fields(self.run), keys.vary, keys.lmin, keys.lmax)
+
+    def header(self, kind: str, depends_on: Mapping[str, object]) -> Header:
+        digests = self.comm.on_root(lambda: {name: fingerprint(value) for name, value in depends_on.items()})
+        return replace(self._header, kind=kind, fingerprints=digests)
+
+    def existing(self, kind: str) -> Header | None:
+        """The header of the product `kind` in the output folder, if there is a sound one."""
+        path = self.output / f"{kind}.h5"
+
+        def inspect() -> Header | None:
+            if not path.exists():
+                return None
+            header = read_header(path)
+            verify(path)
+            return header
+
+        try:
+            return self.comm.on_root(inspect)
+        except DamagedFile as error:
+            set_aside(path, error, self.comm)
+            return None
+
+    def product(self, kind: str, recipe: Recipe[Tree]) -> Path:
+        """The path of `kind`.h5: reused if its inputs have not changed, else built, with checkpoints."""
+        path, header = self.output / f"{kind}.h5", self.header(kind, recipe.inputs)
+        found = self.existing(kind)
+        if found is not None and found.fingerprints == header.fingerprints:
+            log.info("reusing %s, whose inputs have not changed", path)
+            return path
+        with self.checkpoints.of_product(header):
+            write_product(path, header, recipe.build(), self.comm)
+        log.info("wrote %s", path)
+        return path

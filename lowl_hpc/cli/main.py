@@ -1,0 +1,139 @@
+"""Reads the arguments, runs a command, and turns its end into one message and one exit status."""
+
+import argparse
+import logging
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+from lowl_hpc._version import __version__
+from lowl_hpc.errors import InputError, LowlWarning, RunError, Stopped
+from lowl_hpc.io.checkpoints import StopRequest
+from lowl_hpc.parallel import launch
+from lowl_hpc.parallel.comm import SERIAL, Comm
+
+# Each is a module of this package. One that reads a run file has `run(job)`, or `run(job, arguments)`
+# beside `add_arguments(parser)`. Any other has `add_arguments(parser)` and `main(arguments, start_job)`.
+COMMANDS = {
+    "init": "write a commented run file for some maps",
+    "prepare": "make low-resolution maps, masks and noise from raw maps",
+    "plan": "predict memory and time, and write a SLURM script",
+    "simulate": "draw maps of signal and noise",
+    "covariance": "write the pixel covariance of signal and noise",
+    "likelihood": "evaluate models, and leave a likelihood that lighter tools can load",
+    "qml": "estimate spectra by quadratic maximum likelihood, or forecast their errors",
+    "pseudo": "estimate pseudo-C_l spectra",
+    "gibbs": "sample the spectra",
+    "simall": "build a likelihood table from simulations",
+    "merge": "join the chains or simulations of a job array",
+    "info": "say what a product holds, and how it was made",
+    "plot": "draw a product",
+    "export": "write a product in another tool's format",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    stop = StopRequest()
+    _, rank = launch.announced()
+    _start_log(speaking=rank == 0)
+    ending, comm = launch.Ending(SERIAL), None
+    try:
+        comm = launch.world()
+        ending = launch.Ending(comm)
+        _run(arguments, comm, stop)
+    except (Exception, Stopped, KeyboardInterrupt) as error:
+        status, message = _describe(error)
+        if comm is None and rank != 0:
+            launch.wait_for_report()
+            sys.exit(status)
+        ending.fail(status, lambda: print(message, file=sys.stderr))
+
+
+def _run(words: Sequence[str] | None, comm: Comm, stop: StopRequest) -> None:
+    from lowl_hpc.cli.job import Job
+
+    top = _Parser(
+        prog="lowl",
+        description="Exact likelihoods, QML spectra and Gibbs chains for the CMB at large angular scales.",
+        epilog="commands:\n" + "\n".join(f"  {name:<12}{text}" for name, text in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"lowl-hpc {__version__}")
+    top.add_argument("command", choices=COMMANDS, metavar="COMMAND")
+    top.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see `lowl COMMAND --help`")
+    chosen = top.parse_args(words)
+    module = import_module(f"lowl_hpc.cli.{chosen.command}")
+    parser = _Parser(prog=f"lowl {chosen.command}", description=COMMANDS[chosen.command])
+    if hasattr(module, "run"):
+        parser.add_argument("run_file", type=Path, metavar="run.toml")
+    if hasattr(module, "add_arguments"):
+        module.add_arguments(parser)
+    parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="override a key")
+    arguments = parser.parse_args(_one_value_per_set(chosen.rest))
+
+    def start_job(path: Path) -> Job:
+        return Job(path, arguments.set, comm, stop)
+
+    if not hasattr(module, "run"):
+        arguments.comm = comm
+        module.main(arguments, start_job)
+    elif hasattr(module, "add_arguments"):
+        module.run(start_job(arguments.run_file), arguments)
+    else:
+        module.run(start_job(arguments.run_file))
+
+
+def _one_value_per_set(words: Sequence[str]) -> list[str]:
+    """Lets `--set` take several `key=value` without swallowing a file name that follows them."""
+    result: list[str] = []
+    for word in words:
+        if result and result[-1] == "--set":
+            result[-1] = f"--set={word}"
+        elif result and result[-1].startswith("--set=") and "=" in word and not word.startswith("-"):
+            result.append(f"--set={word}")
+        else:
+            result.append(word)
+    return result
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, Stopped):
+        return 75, str(error)
+    if isinstance(error, InputError):
+        return 2, f"error: {error}"
+    if isinstance(error, RunError):
+        return 1, f"error: {error}"
+    if isinstance(error, MemoryError):
+        return 1, f"error: out of memory ({error}); `lowl plan` says what a run needs"
+    if isinstance(error, KeyboardInterrupt):
+        return 1, "interrupted"
+    return 1, "".join(traceback.format_exception(error)).rstrip()
+
+
+def _start_log(speaking: bool) -> None:
+    """Rank 0 narrates on standard output, and warns on standard error."""
+    logger = logging.getLogger("lowl_hpc")
+    logger.handlers = [logging.StreamHandler(sys.stdout)]
+    logger.propagate = False
+    logger.setLevel(logging.INFO if speaking else logging.ERROR)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if speaking and str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.showwarning = show
+    warnings.simplefilter("always", LowlWarning)

@@ -1,0 +1,1 @@
+"""How `lowl likelihood` builds each family of methods from a run file."""

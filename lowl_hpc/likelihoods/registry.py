@@ -1,0 +1,48 @@
+"""The methods by name, and how a likelihood goes into a product and comes back."""
+
+from importlib import import_module
+
+from lowl_hpc.arrays import Tree
+from lowl_hpc.errors import InputError
+from lowl_hpc.likelihoods.base import Likelihood
+from lowl_hpc.sky.spectra import Variation
+
+APPROXIMATIONS = (
+    "symmetric-gaussian",
+    "improper-gaussian",
+    "determinant-gaussian",
+    "fiducial-gaussian",
+    "log-normal",
+    "offset-log-normal",
+    "one-third-two-thirds",
+)
+
+# Imported on demand, so that opening one product does not pay for every method.
+_CLASSES = {
+    "direct": "direct.DirectLikelihood",
+    "smw": "smw.SmwLikelihood",
+    "blackwell-rao": "blackwell_rao.BlackwellRao",
+    "gaussianized-br": "gaussianized_br.GaussianizedBlackwellRao",
+    "simall": "simall.SimallLikelihood",
+    "hamimeche-lewis": "hamimeche_lewis.HamimecheLewis",
+    "offset-hl": "hamimeche_lewis.HamimecheLewis",
+    "full-sky": "approximations.SpectrumLikelihood",
+    **dict.fromkeys(APPROXIMATIONS, "approximations.SpectrumLikelihood"),
+    "joined": "joined.JoinedLikelihood",
+}
+
+
+def to_tree(likelihood: Likelihood) -> Tree:
+    return {
+        "method": likelihood.method,
+        "variation": likelihood._variation.state(),
+        "state": likelihood._state(),
+    }
+
+
+def from_tree(tree: Tree) -> Likelihood:
+    if tree["method"] not in _CLASSES:
+        raise InputError(f'the method "{tree["method"]}" is unknown to this release: upgrade lowl-hpc')
+    module, name = _CLASSES[tree["method"]].split(".")
+    kind: type[Likelihood] = getattr(import_module(f"lowl_hpc.likelihoods.{module}"), name)
+    return kind._from_state(tree["method"], Variation.from_state(tree["variation"]), tree["state"])

@@ -1,0 +1,23 @@
+"""Transfer functions: arrays (2, lmax + 1) of amplitudes, for T and for polarisation."""
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import InputError
+
+
+def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Floats:
+    """A Gaussian beam. Polarisation has the spin-2 factor, as in `healpy.gauss_beam(pol=True)`."""
+    if not 0 <= fwhm_arcmin < np.inf:
+        raise InputError(f"fwhm_arcmin = {fwhm_arcmin} must be zero or positive")
+    variance = np.radians(fwhm_arcmin / 60) ** 2 / (8 * np.log(2))
+    ell = np.arange(lmax + 1)
+    return np.exp(-0.5 * variance * (ell * (ell + 1) - np.array([[0], [4]])))
+
+
+def cosine_beam(start: float, stop: float, lmax: int) -> Floats:
+    """1 up to l = `start`, half a cosine between, and 0 from l = `stop`."""
+    if not 0 <= start < stop:
+        raise InputError(f"cosine = [{start:g}, {stop:g}] must rise, from zero or more")
+    phase = np.clip((np.arange(lmax + 1) - start) / (stop - start), 0, 1)
+    return np.tile((1 + np.cos(np.pi * phase)) / 2, (2, 1))

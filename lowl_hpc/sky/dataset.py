@@ -1,0 +1,208 @@
+"""The data set: maps, and everything that says how they were observed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import InputError
+from lowl_hpc.fingerprint import fingerprint
+from lowl_hpc.sky.footprint import Footprint, standard_fields
+from lowl_hpc.sky.healpix import UNSEEN, directions, nside_of
+from lowl_hpc.sky.noise import ArrayNoise, Noise
+
+_BATCH_BYTES = 1 << 26
+
+
+class Maps(Protocol):
+    """A stack of maps that need not fit in memory."""
+
+    @property
+    def fingerprint(self) -> str: ...
+
+    def __len__(self) -> int: ...
+
+    def read(self, start: int, stop: int) -> Floats:
+        """A new array of the data vectors (stop - start, n), in µK."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayMaps:
+    """Data vectors (maps, n) held in memory."""
+
+    vectors: Floats
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.vectors)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def read(self, start: int, stop: int) -> Floats:
+        return self.vectors[start:stop].copy()
+
+
+def batches(count: int, length: int) -> Iterator[tuple[int, int]]:
+    """(start, stop) of batches of `count` vectors, each batch of bounded size in memory."""
+    step = max(32, _BATCH_BYTES // (8 * length))
+    for start in range(0, count, step):
+        yield start, min(start + step, count)
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    """Maps with their masks, beams, noise and marginalised templates. Build one with `from_arrays`."""
+
+    footprint: Footprint
+    beam: Floats  # (2, l from 0): the whole transfer function of T and of P, pixel window included
+    noise: Noise
+    templates: Floats  # (n, t), with orthonormal columns
+    maps: Maps | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        maps: ArrayLike | None = None,
+        *,
+        fields: str,
+        beam: ArrayLike,
+        nside: int | None = None,
+        mask_t: ArrayLike | None = None,
+        mask_p: ArrayLike | None = None,
+        noise_rms: ArrayLike = 0.0,
+        noise_covariance: ArrayLike | None = None,
+        marginalize: Sequence[str | ArrayLike] = (),
+    ) -> "DataSet":
+        """A data set from arrays in µK, in RING order, with HEALPix's sign of U.
+
+        maps: (maps, fields, npix) or (fields, npix); None for a forecast, which then needs `nside`.
+        beam: (l from 0,) or (2, l from 0) for T and P, with the pixel window already in it.
+        mask_t, mask_p: 1 where a pixel is kept and 0 elsewhere; the whole sky by default.
+        noise_rms: per pixel; one number, (T, P), or (fields, npix).
+        noise_covariance: in µK², on all the pixels of `fields` or on the kept ones; adds to `noise_rms`.
+        marginalize: "monopole" and "dipole" (of T), and template maps (fields, npix).
+        """
+        fields = standard_fields(fields)
+        stack = None if maps is None else _as_stack(maps, fields, "maps")
+        if stack is not None:
+            found = nside_of(stack.shape[-1], "maps")
+            if nside not in (None, found):
+                raise InputError(f"nside = {nside}, but the maps have Nside {found}")
+            nside = found
+        if nside is None:
+            raise InputError("nside is needed where there are no maps")
+        footprint = Footprint.from_masks(nside, fields, mask_t, mask_p)
+        return cls(
+            footprint,
+            _as_beam(beam),
+            Noise(noise_variance(footprint, noise_rms, "noise_rms"), _as_dense(noise_covariance, footprint)),
+            template_basis(footprint, marginalize),
+            None if stack is None else ArrayMaps(_seen(footprint.pack(stack), "maps")),
+        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of everything but the maps, which have their own."""
+        return fingerprint([self.footprint, self.beam, self.noise, self.templates])
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.footprint.size - self.templates.shape[1]
+
+    def required_maps(self) -> Maps:
+        if self.maps is None:
+            raise InputError("data.maps is missing: this calculation needs maps")
+        return self.maps
+
+    def transfer(self, modes: str, lmax: int) -> Floats:
+        """The beam (f, lmax + 1) of each of the harmonic fields `modes`."""
+        if self.beam.shape[1] <= lmax:
+            raise InputError(f"the beam stops at l = {self.beam.shape[1] - 1}, short of lmax = {lmax}")
+        return self.beam[[0 if mode == "T" else 1 for mode in modes], : lmax + 1]
+
+
+def noise_variance(footprint: Footprint, rms: ArrayLike, name: str) -> Floats:
+    """The variance (n,) of the data vector, from an rms that is a number, (T, P) or (fields, npix)."""
+    rms = np.asarray(rms, dtype=float)
+    shape = (len(footprint.fields), footprint.npix)
+    if rms.shape == (2,):
+        rms = rms[[0 if field == "T" else 1 for field in footprint.fields], None]
+    elif rms.shape not in ((), (1,), shape) and (1, *rms.shape) != shape:
+        raise InputError(f"{name} has shape {rms.shape}: give one number, [T, P], or maps of shape {shape}")
+    kept = footprint.pack(np.broadcast_to(rms, shape))
+    if not (np.isfinite(kept) & (kept >= 0)).all():
+        raise InputError(f"{name} is negative or not finite in a kept pixel")
+    return kept**2
+
+
+def template_basis(footprint: Footprint, marginalize: Sequence[str | ArrayLike]) -> Floats:
+    """An orthonormal basis (n, t) of the templates; those that repeat others add nothing."""
+    vectors = [np.empty((0, footprint.size))]
+    for template in [marginalize] if isinstance(marginalize, str) else marginalize:
+        if isinstance(template, str):
+            vectors.append(_multipole_templates(footprint, template))
+        else:
+            stack = _as_stack(template, footprint.fields, "a template")
+            if stack.shape[-1] != footprint.npix:
+                raise InputError(f"a template has {stack.shape[-1]} pixels, and the maps {footprint.npix}")
+            vectors.append(_seen(footprint.pack(stack), "a template"))
+    stacked = np.concatenate(vectors)
+    norms = np.linalg.norm(stacked, axis=1)
+    if not norms.any():
+        return np.empty((footprint.size, 0))
+    # Gram-Schmidt in NumPy's own loops gives the same bits on any number of threads, and so one fingerprint.
+    basis: list[Floats] = []
+    for vector in stacked[norms > 0] / norms[norms > 0, None]:
+        for earlier in basis + basis:
+            vector = vector - np.sum(vector * earlier) * earlier
+        if (norm := np.sqrt(np.sum(vector**2))) > 1e-10:
+            basis.append(vector / norm)
+    if len(basis) >= footprint.size:
+        raise InputError("model.marginalize: the templates describe every kept pixel, leaving no data")
+    return np.array(basis).T
+
+
+def _multipole_templates(footprint: Footprint, name: str) -> Floats:
+    if name not in ("monopole", "dipole"):
+        raise InputError(f'marginalize: "{name}" is neither "monopole" nor "dipole"')
+    shapes = np.ones((1, 1)) if name == "monopole" else directions(footprint.nside, footprint.pixels_t).T
+    vectors = np.zeros((len(shapes), footprint.size))
+    vectors[:, : len(footprint.pixels_t)] = shapes
+    return vectors
+
+
+def _as_stack(maps: ArrayLike, fields: str, name: str) -> np.ndarray:
+    stack = np.ma.filled(np.asanyarray(maps), UNSEEN)
+    if not 1 <= stack.ndim <= 3 or not stack.size or np.atleast_2d(stack).shape[-2] != len(fields):
+        raise InputError(f"{name} has shape {stack.shape}, not (maps, {len(fields)}, npix) for {fields}")
+    return stack.reshape(-1, len(fields), stack.shape[-1])
+
+
+def _seen(vectors: Floats, name: str) -> Floats:
+    if count := np.count_nonzero(~(np.abs(vectors) < -0.5 * UNSEEN)):
+        raise InputError(f"{name}: {count} kept values are NaN or UNSEEN; mask those pixels")
+    return vectors
+
+
+def _as_beam(beam: ArrayLike) -> Floats:
+    beam = np.atleast_2d(np.asarray(beam, dtype=float))
+    if beam.ndim != 2 or len(beam) > 2 or not np.isfinite(beam).all():
+        raise InputError(f"beam must be finite, of shape (l,) or (2, l) for T and P; its shape is {beam.shape}")
+    return np.broadcast_to(beam, (2, beam.shape[1])).copy()
+
+
+def _as_dense(covariance: ArrayLike | None, footprint: Footprint) -> ArrayNoise | None:
+    if covariance is None:
+        return None
+    covariance = np.asarray(covariance)
+    kept, whole = footprint.size, len(footprint.fields) * footprint.npix
+    if covariance.shape not in ((kept, kept), (whole, whole)):
+        raise InputError(
+            f"noise_covariance has shape {covariance.shape}, but there are {whole} pixels, {kept} of them kept"
+        )
+    return ArrayNoise(covariance, footprint.index if len(covariance) == whole else np.arange(kept))

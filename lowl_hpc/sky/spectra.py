@@ -1,0 +1,178 @@
+"""Spectra: arrays (6, l from 0) of C_l in µK², in the order TT, EE, BB, TE, TB, EB."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Flags, Floats, Indices, Tree
+from lowl_hpc.errors import InputError, spans
+
+SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+
+# The harmonic fields ("modes") that each choice of map fields measures.
+MODES = {"T": "T", "QU": "EB", "TQU": "TEB"}
+
+# How far below zero rounding may push a pivot of a correlation matrix that is exactly singular.
+_ROUNDING = 1e-12
+
+
+def spectra_of(modes: str) -> tuple[str, ...]:
+    """The spectra between the harmonic fields `modes`, such as "TE"."""
+    return tuple(name for name in SPECTRA if set(name) <= set(modes))
+
+
+def modes_of(spectra: Iterable[str]) -> str:
+    """The harmonic fields that `spectra` involve, in the order T, E, B."""
+    letters = "".join(spectra)
+    return "".join(mode for mode in "TEB" if mode in letters)
+
+
+def rows_of(spectra: Iterable[str]) -> list[int]:
+    return [SPECTRA.index(name) for name in spectra]
+
+
+def choose_spectra(names: Iterable[str] | None, fields: str, key: str) -> tuple[str, ...]:
+    """`names` in the standard order, checked against the map `fields`; all that they allow by default."""
+    allowed = spectra_of(MODES[fields])
+    if names is None:
+        return allowed
+    chosen = {name.upper() for name in ([names] if isinstance(names, str) else names)}
+    if not chosen:
+        raise InputError(f"{key} is empty: choose from {', '.join(allowed)}")
+    if extra := sorted(chosen - set(allowed)):
+        raise InputError(f"{key}: {fields} maps do not measure {', '.join(extra)}; choose from {', '.join(allowed)}")
+    return tuple(name for name in allowed if name in chosen)
+
+
+def dl_factor(ell: ArrayLike) -> Floats:
+    """D_l / C_l."""
+    ell = np.asarray(ell, dtype=float)
+    return ell * (ell + 1) / (2 * np.pi)
+
+
+def to_matrices(cl: Floats, modes: str) -> Floats:
+    """Spectra (..., 6, l) as the covariance (..., l, f, f) of the f harmonic fields `modes`."""
+    rows = [[SPECTRA.index(a + b if a + b in SPECTRA else b + a) for b in modes] for a in modes]
+    return np.moveaxis(cl[..., rows, :], -1, -3)
+
+
+def from_matrices(matrices: Floats, modes: str) -> Floats:
+    """The inverse of `to_matrices`; spectra of other fields are zero."""
+    cl = np.zeros((*matrices.shape[:-3], len(SPECTRA), matrices.shape[-3]))
+    for name in spectra_of(modes):
+        cl[..., SPECTRA.index(name), :] = matrices[..., modes.index(name[0]), modes.index(name[1])]
+    return cl
+
+
+def lower_roots(matrices: Floats) -> Floats:
+    """Lower triangular L with L Lᵀ = each positive semi-definite matrix (..., f, f).
+
+    Unlike LAPACK's Cholesky it accepts singular matrices, such as BB = 0: their columns are zero.
+    """
+    rest = np.array(matrices, dtype=float)
+    roots = np.zeros_like(rest)
+    for j in range(rest.shape[-1]):
+        pivot = rest[..., j, j]
+        alive = pivot > 4 * np.finfo(float).eps * np.abs(matrices[..., j, j])
+        scale = np.where(alive, 1 / np.sqrt(np.where(alive, pivot, 1.0)), 0.0)
+        roots[..., j:, j] = rest[..., j:, j] * scale[..., None]
+        rest -= roots[..., :, j, None] * roots[..., None, :, j]
+    return roots
+
+
+def is_semidefinite(matrices: Floats) -> Flags:
+    """Whether each matrix (..., f, f) is positive semi-definite, whatever the scales of its fields."""
+    variance = np.diagonal(matrices, axis1=-2, axis2=-1)
+    sigma = np.sqrt(np.abs(variance))
+    scale = sigma[..., :, None] * sigma[..., None, :]
+    bounded = (np.abs(matrices) <= scale * (1 + _ROUNDING)).all(axis=(-2, -1)) & (variance >= 0).all(axis=-1)
+    if matrices.shape[-1] < 3:
+        return bounded
+    usable = (scale > 0) & bounded[..., None, None]
+    correlation = np.divide(matrices, scale, out=np.zeros_like(scale), where=usable)
+    return bounded & (np.linalg.eigvalsh(correlation)[..., 0] >= -_ROUNDING)
+
+
+def checked_fiducial(cl: ArrayLike, fields: str, name: str = "fiducial") -> Floats:
+    """A copy of a fiducial (6, lmax + 1) that is known to be a covariance, and zero below l = 2."""
+    cl = np.array(cl, dtype=float)
+    if cl.ndim != 2 or cl.shape[0] != len(SPECTRA) or cl.shape[1] < 3:
+        raise InputError(f"{name} has shape {cl.shape}, not (6, lmax + 1) with lmax of 2 or more")
+    cl[:, :2] = 0
+    if not np.isfinite(cl).all():
+        raise InputError(f"{name} is not finite at l = {spans(np.nonzero(~np.isfinite(cl))[1])}")
+    valid = is_semidefinite(to_matrices(cl, MODES[fields]))
+    if not valid.all():
+        raise InputError(f"{name} is not positive semi-definite at l = {spans(np.flatnonzero(~valid))}")
+    return cl
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Which part of a fiducial a model replaces: the spectra `vary`, from `lmin` to `lmax` inclusive."""
+
+    fiducial: Floats
+    fields: str
+    vary: tuple[str, ...]
+    lmin: int
+    lmax: int
+
+    @classmethod
+    def of(
+        cls,
+        fiducial: ArrayLike,
+        fields: str,
+        vary: Iterable[str] | None = None,
+        lmin: int = 2,
+        lmax: int | None = None,
+    ) -> "Variation":
+        """Checks the arguments, and fills in the defaults: every spectrum and multipole."""
+        fiducial = checked_fiducial(fiducial, fields)
+        top = fiducial.shape[1] - 1
+        lmax = top if lmax is None else lmax
+        if lmax > top:
+            raise InputError(f"likelihood.lmax = {lmax} is above model.lmax = {top}, where the fiducial ends")
+        if not 2 <= lmin <= lmax:
+            raise InputError(f"likelihood.lmin = {lmin} must lie between 2 and likelihood.lmax = {lmax}")
+        return cls(fiducial, fields, choose_spectra(vary, fields, "likelihood.vary"), lmin, lmax)
+
+    @property
+    def ell(self) -> Indices:
+        return np.arange(self.lmin, self.lmax + 1)
+
+    @property
+    def modes(self) -> str:
+        """The harmonic fields that the varied spectra involve."""
+        return modes_of(self.vary)
+
+    def apply(self, model: Floats) -> Floats:
+        """The fiducial with its varied part taken from `model`."""
+        merged = self.fiducial.copy()
+        part = (rows_of(self.vary), slice(self.lmin, self.lmax + 1))
+        merged[part] = model[part]
+        return merged
+
+    def split(self, cl: Floats) -> tuple[Floats, Floats]:
+        """`cl` as fixed spectra plus the covariance (l, f, f) of the varied modes from lmin to lmax.
+
+        The part of a varied field that the fixed fields predict (TE²/TT, where EE varies alone) counts
+        as fixed. Both terms are then positive semi-definite, and the first is the same for every model.
+        """
+        order = "".join(mode for mode in MODES[self.fields] if mode not in self.modes) + self.modes
+        held = len(order) - len(self.modes)
+        matrices = to_matrices(cl, order)
+        part = matrices[self.lmin : self.lmax + 1]
+        roots = lower_roots(part)
+        predicted, free = roots[:, held:, :held], roots[:, held:, held:]
+        part[:, held:, held:] = predicted @ predicted.mT
+        standard = [order.index(mode) for mode in MODES[self.fields]]
+        return from_matrices(matrices[:, standard][:, :, standard], MODES[self.fields]), free @ free.mT
+
+    def state(self) -> Tree:
+        return dict(vars(self))
+
+    @classmethod
+    def from_state(cls, state: Tree) -> "Variation":
+        return cls(state["fiducial"], state["fields"], tuple(state["vary"]), state["lmin"], state["lmax"])
