@@ -1,0 +1,15 @@
+"""Dependencies that only some features need."""
+
+from importlib import import_module
+from types import ModuleType
+
+from lowl_hpc.errors import RunError
+
+
+def require(module: str, purpose: str, extra: str) -> ModuleType:
+    """Imports `module`, or says which extra of the package provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise RunError(f'{purpose} needs {package} ({error}): pip install "lowl-hpc[{extra}]"') from None
