@@ -1,0 +1,3 @@
+from lowl_hpc.arrays import Floats
+
+def log_mean_exp(statistics: Floats, coefficients: Floats, log_evidence: Floats, shares: Floats) -> float: ...
