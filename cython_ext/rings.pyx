@@ -1,0 +1,64 @@
+"""The transpose of the harmonic basis, ring by ring: Fourier in phi, then one Legendre product for each m."""
+
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemm
+
+
+cdef inline void multiply(
+    char transpose_a, int m, int n, int k, const double* a, int lda, const double* b, int ldb, double* c, int ldc
+) noexcept nogil:
+    cdef double one = 1, zero = 0
+    dgemm(&transpose_a, b"N", &m, &n, &k, &one, <double*> a, &lda, <double*> b, &ldb, &zero, c, &ldc)
+
+
+def transform_maps(
+    const double[::1, :] maps, double[::1, :] out, Py_ssize_t start, Py_ssize_t stop,
+    const double[::1, :] waves, const int64_t[::1] ring_starts,
+    const int64_t[:, ::1] blocks, const double[::1] legendre, const int64_t[::1] modes,
+    double[::1] work,
+):
+    """out[start:stop] = maps[:, start:stop].T @ Y. `operators.ring_tables` describes the tables.
+
+    `work` holds (stop - start) × (rings × waves + the most modes in a block) numbers.
+    """
+    cdef Py_ssize_t width = stop - start, rings = ring_starts.shape[0] - 1, n = maps.shape[0]
+    cdef Py_ssize_t ring, block, i, first, height, count, table = 0, done = 0
+    cdef double* fourier = &work[0]
+    cdef double* result = fourier + width * rings * waves.shape[1]
+    with nogil:
+        for ring in range(rings):
+            first = ring_starts[ring]
+            multiply(
+                b"T", width, waves.shape[1], ring_starts[ring + 1] - first,
+                &maps[first, start], n, &waves[first, 0], n, fourier + ring * width, rings * width,
+            )
+        for block in range(blocks.shape[0]):
+            height, count = blocks[block, 2], blocks[block, 3]
+            multiply(
+                b"N", width, count, height, fourier + (blocks[block, 0] * rings + blocks[block, 1]) * width, width,
+                &legendre[table], height, result, width,
+            )
+            for i in range(count):
+                memcpy(&out[start, modes[done + i]], result + i * width, width * sizeof(double))
+            table += height * count
+            done += count
+
+
+def fill_harmonics(
+    double[::1, :] out, const int64_t[::1] rows, const int64_t[::1] row_rings,
+    const double[::1, :] waves, const double[::1] legendre, const int64_t[:, ::1] lookup,
+):
+    """Column j of `out` is a harmonic on the given rows of the data vector.
+
+    lookup[j] is (wave, first ring, ring count, start in `legendre`).
+    """
+    cdef Py_ssize_t i, j, ring
+    with nogil:
+        for j in range(out.shape[1]):
+            for i in range(out.shape[0]):
+                ring = row_rings[i] - lookup[j, 1]
+                if 0 <= ring < lookup[j, 2]:
+                    out[i, j] = waves[rows[i], lookup[j, 0]] * legendre[lookup[j, 3] + ring]
+                else:
+                    out[i, j] = 0

@@ -1,0 +1,1 @@
+from lowl_hpc._ext.covariance_baseline import fill_tiles as fill_tiles

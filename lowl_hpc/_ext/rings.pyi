@@ -1,0 +1,17 @@
+from lowl_hpc.arrays import Floats, Indices
+
+def transform_maps(
+    maps: Floats,
+    out: Floats,
+    start: int,
+    stop: int,
+    waves: Floats,
+    ring_starts: Indices,
+    blocks: Indices,
+    legendre: Floats,
+    modes: Indices,
+    work: Floats,
+) -> None: ...
+def fill_harmonics(
+    out: Floats, rows: Indices, row_rings: Indices, waves: Floats, legendre: Floats, lookup: Indices
+) -> None: ...

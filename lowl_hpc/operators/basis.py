@@ -1,0 +1,86 @@
+"""Y, the n×k matrix of beamed real harmonics on the kept pixels, so that S = Y Λ Yᵀ."""
+
+import numpy as np
+
+from lowl_hpc._ext.rings import fill_harmonics, transform_maps
+from lowl_hpc.arrays import Floats, Indices
+from lowl_hpc.operators.modes import Modes
+from lowl_hpc.operators.ring_tables import RingTables
+from lowl_hpc.parallel.grid import Grid
+from lowl_hpc.parallel.matrix import Matrix
+from lowl_hpc.parallel.threads import run_threads, slices, thread_count
+from lowl_hpc.sky.dataset import DataSet
+
+# Maps transformed at once: enough for efficient products, few enough to stay in cache.
+_WIDTH = 48
+
+
+class HarmonicBasis:
+    def __init__(self, data: DataSet, fields: str, lmin: int, lmax: int) -> None:
+        self.data = data
+        self.modes = Modes(fields, lmin, lmax)
+        self.size, self.ell = self.modes.size, self.modes.ell
+        self._tables = RingTables.of(data, self.modes)
+
+    def matrix(self, grid: Grid) -> Matrix:
+        """Y itself."""
+        matrix = Matrix.zeros(grid, (self.data.footprint.size, self.size))
+        if matrix.local.size:
+            rings = self._rings_of(matrix.rows)
+            run_threads(
+                lambda part: self._fill(matrix.local[:, part], matrix.rows, rings, matrix.columns[part]),
+                slices(len(matrix.columns), 4 * _WIDTH),
+            )
+        return matrix
+
+    def transform(self, maps: Matrix) -> Matrix:
+        """mapsᵀ Y, by ring transforms. Each rank is left with whole rows of it."""
+        maps = maps.on(maps.grid.whole_columns)
+        out = Matrix.zeros(maps.grid.whole_rows, (maps.shape[1], self.size))
+        parts = self._shares(len(maps.columns))
+
+        def work(share: list[slice]) -> None:
+            space = self._work_space()
+            for part in share:
+                self._transform(maps.local, out.local, part, space)
+
+        run_threads(work, parts)
+        return out
+
+    def weighted_products(self, rows: "HarmonicBasis", weights: Floats, grid: Grid) -> Matrix:
+        """Y_rowsᵀ diag(weights) Y, without forming either basis. Each rank is left with whole rows of it."""
+        out = Matrix.zeros(grid.whole_rows, (rows.size, self.size))
+        pixels = np.arange(len(weights))
+        rings = rows._rings_of(pixels)
+
+        def work(share: list[slice]) -> None:
+            space, harmonics = self._work_space(), np.empty((len(pixels), _WIDTH), order="F")
+            products = np.empty((_WIDTH, self.size), order="F")
+            for part in share:
+                width = part.stop - part.start
+                rows._fill(harmonics[:, :width], pixels, rings, out.rows[part])
+                harmonics[:, :width] *= weights[:, None]
+                self._transform(harmonics, products, slice(0, width), space)
+                out.local[part] = products[:width]
+
+        run_threads(work, self._shares(len(out.rows)))
+        return out
+
+    def _shares(self, count: int) -> list[list[slice]]:
+        """Consecutive runs of maps, one for each thread."""
+        parts = slices(count, _WIDTH)
+        return [parts[share] for share in slices(len(parts), max(1, -(-len(parts) // thread_count())))]
+
+    def _rings_of(self, rows: Indices) -> Indices:
+        return np.searchsorted(self._tables.ring_starts, rows, side="right") - 1
+
+    def _fill(self, out: Floats, rows: Indices, rings: Indices, modes: Indices) -> None:
+        fill_harmonics(out, rows, rings, self._tables.waves, self._tables.legendre, self._tables.lookup[modes])
+
+    def _work_space(self) -> Floats:
+        tables = self._tables
+        return np.empty(_WIDTH * (len(tables.ring_starts) * tables.waves.shape[1] + tables.blocks[:, 3].max()))
+
+    def _transform(self, maps: Floats, out: Floats, part: slice, space: Floats) -> None:
+        t = self._tables
+        transform_maps(maps, out, part.start, part.stop, t.waves, t.ring_starts, t.blocks, t.legendre, t.modes, space)

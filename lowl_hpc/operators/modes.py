@@ -1,0 +1,121 @@
+"""The order of the real harmonic modes, and block operations on matrices whose rows follow it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lowl_hpc._ext.modes import mix_blocks, sum_blocks
+from lowl_hpc.arrays import Floats, Indices
+from lowl_hpc.parallel.matrix import Matrix
+from lowl_hpc.parallel.threads import run_threads, slices
+
+_ELEMENTS_PER_TASK = 1 << 19
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The modes of the harmonic `fields` (such as "EB"), ordered by l, then m, then field.
+
+    Within one l the order is m = 0, cos φ, sin φ, cos 2φ and so on. The signal covariance is then block
+    diagonal, and a grid's blocks never split the fields of one (l, m).
+    """
+
+    fields: str
+    lmin: int
+    lmax: int
+
+    @property
+    def size(self) -> int:
+        """k, the number of modes."""
+        return len(self.fields) * ((self.lmax + 1) ** 2 - self.lmin**2)
+
+    @property
+    def multipoles(self) -> Indices:
+        return np.arange(self.lmin, self.lmax + 1)
+
+    @cached_property
+    def ell(self) -> Indices:
+        """The multipole of each mode."""
+        return np.repeat(self.multipoles, len(self.fields) * (2 * self.multipoles + 1))
+
+    def positions(self, part: "Modes") -> Indices:
+        """Where each of the modes `part` lies among these."""
+        groups = np.arange(part.lmin**2, (part.lmax + 1) ** 2) - self.lmin**2
+        return (groups[:, None] * len(self.fields) + [self.fields.index(field) for field in part.fields]).ravel()
+
+    def group_ell(self, owned: Indices) -> Indices:
+        """l - lmin of each (l, m) among a rank's own rows or columns."""
+        return self.ell[owned[:: len(self.fields)]] - self.lmin
+
+    def mix(self, vectors: Matrix, mixers: Floats, *, out: Matrix | None = None, accumulate: bool = False) -> Matrix:
+        """The block diagonal matrix of `mixers` (l, f, f) times `vectors`. `out` may be `vectors` itself."""
+        out = out or Matrix.zeros(vectors.grid, vectors.shape)
+        zeros = np.zeros(len(vectors.columns), dtype=np.int64)
+        _mix(out, vectors, (mixers.mT, self.group_ell(vectors.rows)), (np.ones((1, 1, 1)), zeros), zeros, accumulate)
+        return out
+
+    def mix_columns(self, matrix: Matrix, mixers: Floats) -> Matrix:
+        """`matrix`, whose columns are these modes, times the block diagonal matrix of `mixers`."""
+        out = Matrix.zeros(matrix.grid, matrix.shape)
+        rows, columns = np.zeros(len(matrix.rows), dtype=np.int64), self.group_ell(matrix.columns)
+        _mix(out, matrix, (np.ones((1, 1, 1)), rows), (mixers, columns), 0 * columns, False)
+        return out
+
+    def congruence(self, matrix: Matrix, mixers: Floats, *, out: Matrix, lower_only: bool = False) -> Matrix:
+        """Sets `out`, which may be `matrix` itself, to Mᵀ matrix M, with M the block diagonal of `mixers`."""
+        step = len(self.fields)
+        tops = np.searchsorted(matrix.rows[::step], matrix.columns[::step]) * lower_only
+        _mix(out, matrix, (mixers, self.group_ell(matrix.rows)), (mixers, self.group_ell(matrix.columns)), tops, False)
+        return out
+
+    def scatter(self, first: Matrix, second: Matrix) -> Floats:
+        """(columns, l, f, f): the sum over m of first[l m a] second[l m b], for each column. On every rank."""
+        f = len(self.fields)
+        sums = np.zeros((first.shape[1], len(self.multipoles), 1, 1, f, f))
+        row_ell = self.group_ell(first.rows)
+        for place, column in enumerate(first.columns if len(row_ell) else []):
+            sum_blocks(sums[column], first.local, second.local, row_ell, place, place + 1)
+        return first.grid.comm.sum(sums)[:, :, 0, 0]
+
+    def block_sums(self, first: Matrix, second: Matrix, columns: "Modes") -> Floats:
+        """(l', l, c, d, a, b): the sum over m and m' of first[l m a, l' m' c] second[l m b, l' m' d]. On every rank."""
+        f, g = len(self.fields), len(columns.fields)
+        sums = np.zeros((len(columns.multipoles), len(self.multipoles), g, g, f, f))
+        row_ell = self.group_ell(first.rows)
+        edges = np.searchsorted(columns.group_ell(first.columns), np.arange(len(sums) + 1))
+        if first.local.size:
+            run_threads(
+                lambda i: sum_blocks(sums[i], first.local, second.local, row_ell, edges[i], edges[i + 1]),
+                reversed(range(len(sums))),
+            )
+        return first.grid.comm.sum(sums)
+
+    def block_traces(self, matrix: Matrix, columns: "Modes") -> Floats:
+        """(l, f, f): the sum over m of the diagonal blocks, where `columns` include these modes. On every rank."""
+        f = len(self.fields)
+        traces = np.zeros((len(self.multipoles), f, f))
+        across = matrix.grid.axes()[1]
+        partners = columns.positions(self).reshape(-1, f)[matrix.rows // f]
+        row, field = np.nonzero(across.owns(partners))
+        values = matrix.local[row, across.local(partners[row, field])]
+        np.add.at(traces, (self.ell[matrix.rows[row]] - self.lmin, matrix.rows[row] % f, field), values)
+        return matrix.grid.comm.sum(traces)
+
+
+def _mix(
+    out: Matrix,
+    source: Matrix,
+    left: tuple[Floats, Indices],
+    right: tuple[Floats, Indices],
+    tops: Indices,
+    accumulate: bool,
+) -> None:
+    if not source.local.size:
+        return
+    mixers = (np.ascontiguousarray(left[0]), left[1], np.ascontiguousarray(right[0]), right[1])
+    step = max(1, _ELEMENTS_PER_TASK * len(tops) // source.local.size)
+    run_threads(
+        lambda part: mix_blocks(out.local, source.local, *mixers, tops, accumulate, part.start, part.stop),
+        slices(len(tops), step),
+    )

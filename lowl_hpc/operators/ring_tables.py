@@ -1,0 +1,87 @@
+"""The factors of the real harmonics: on each ring of each field, a wave in φ times one number."""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from lowl_hpc.arrays import Floats, Indices
+from lowl_hpc.operators.modes import Modes
+from lowl_hpc.sky.dataset import DataSet
+from lowl_hpc.sky.healpix import alm_indices, angles
+
+_T, _Q, _U = range(3)
+
+
+@dataclass(frozen=True)
+class RingTables:
+    """Y[row, mode] = waves[row, wave of the mode] × the mode's Legendre value on the row's ring.
+
+    Waves 2m and 2m + 1 are cos mφ and sin mφ on T and Q, but sin mφ and -cos mφ on U, so that one wave
+    serves both Q and U of a mode. A block is the modes that share a wave and a run of rings (T's, or Q's
+    and U's).
+    """
+
+    waves: Floats  # (n, 2 lmax + 2), column-major
+    ring_starts: Indices  # the first row of each ring, and then n
+    blocks: Indices  # (blocks, 4): wave, first ring, ring count, mode count
+    modes: Indices  # the modes, block after block
+    legendre: Floats  # the values on a block's rings of each of `modes` in turn
+    lookup: Indices  # (k, 4): wave, first ring, ring count, start in `legendre`
+
+    @classmethod
+    def of(cls, data: DataSet, modes: Modes) -> "RingTables":
+        footprint = data.footprint
+        theta, phi = angles(footprint.nside, footprint.index % footprint.npix)
+        stokes = np.repeat([_T, _Q, _U], [len(footprint.pixels_t), *[len(footprint.pixels_p)] * 2])
+        starts = np.flatnonzero((np.diff(theta, prepend=-1) != 0) | (np.diff(stokes, prepend=-1) != 0))
+        t_rings = np.count_nonzero(stokes[starts] == _T)
+
+        count = len(modes.fields)
+        field = np.tile(np.array(list(modes.fields)), modes.size // count)
+        within = np.arange(modes.size) // count + modes.lmin**2 - modes.ell**2
+        m, is_sine = (within + 1) // 2, (within > 0) & (within % 2 == 0)
+        wave = 2 * m + (is_sine != (field == "B"))
+        first_ring = np.where(field == "T", 0, t_rings)
+        ring_count = np.where(field == "T", t_rings, len(starts) - t_rings)
+
+        keys = 2 * wave + (field != "T")
+        order = np.argsort(keys, kind="stable")
+        offsets = np.empty(modes.size, dtype=np.int64)
+        offsets[order] = np.cumsum(ring_count[order]) - ring_count[order]
+        _, leaders, sizes = np.unique(keys, return_index=True, return_counts=True)
+        lookup = np.column_stack([wave, first_ring, ring_count, offsets])
+
+        legendre = np.empty(ring_count.sum())
+        beams = data.transfer(modes.fields, modes.lmax)
+        scale = np.where(m == 0, 1, np.sqrt(2)) * np.where((field == "B") & ~is_sine, -1, 1)
+        for name, beam in zip(modes.fields, beams, strict=True):
+            colatitudes = theta[starts][stokes[starts] == (_T if name == "T" else _Q)]
+            for ell in modes.multipoles:
+                chosen = np.flatnonzero((modes.ell == ell) & (field == name))
+                values = _ring_values(name, ell, colatitudes)[m[chosen]] * (beam[ell] * scale[chosen, None])
+                legendre[offsets[chosen, None] + np.arange(values.shape[1])] = values
+        blocks = np.column_stack([lookup[leaders, :3], sizes])
+        return cls(_waves(phi, stokes == _U, modes.lmax), np.append(starts, len(phi)), blocks, order, legendre, lookup)
+
+
+def _waves(phi: Floats, is_u: np.ndarray, lmax: int) -> Floats:
+    waves = np.empty((len(phi), 2 * lmax + 2), order="F")
+    longitudes, index = np.unique(phi, return_inverse=True)
+    for m in range(lmax + 1):
+        cos, sin = np.cos(m * longitudes)[index], np.sin(m * longitudes)[index]
+        waves[:, 2 * m], waves[:, 2 * m + 1] = np.where(is_u, sin, cos), np.where(is_u, -cos, sin)
+    return waves
+
+
+def _ring_values(field: str, ell: int, colatitudes: Floats) -> Floats:
+    """(m, rings) of one multipole: on the rings of T, or on those of Q and then U."""
+    spin = 0 if field == "T" else 2
+    alm = np.zeros((1 + spin // 2, (ell + 1) * (ell + 2) // 2), dtype=complex)
+    alm[0, alm_indices(ell)[0] == ell] = 1
+    values = ducc0.sht.alm2leg(alm=alm, lmax=ell, theta=colatitudes, spin=spin)
+    if field == "T":
+        return values[0].real.T
+    # A B mode is the E mode with its polarisation turned by 45 degrees.
+    parts = [values[0].real, -values[1].imag]
+    return np.concatenate(parts if field == "E" else parts[::-1]).T

@@ -1,0 +1,108 @@
+"""Maps of Gaussian signal and noise. A map depends on the seeds and on its own number alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import InputError
+from lowl_hpc.parallel.algebra import Cholesky, NotPositiveDefinite
+from lowl_hpc.parallel.engine import Communicator, Engine, as_engine
+from lowl_hpc.parallel.matrix import Matrix
+from lowl_hpc.parallel.progress import Progress
+from lowl_hpc.sky.dataset import DataSet
+from lowl_hpc.sky.healpix import UNSEEN, alm_indices, synthesis
+from lowl_hpc.sky.random import draw_alm, generator
+from lowl_hpc.sky.spectra import checked_fiducial
+
+_BATCH_BYTES = 1 << 25
+
+# Relative to each variance: enough to factorise smoothed noise, which is singular, even if stored as float32.
+_JITTERS = (0.0, 1e-10, 1e-5)
+
+
+def simulate(
+    data: DataSet,
+    cl: ArrayLike | None,
+    count: int,
+    *,
+    seed: int = 1,
+    noise_seed: int | None = None,
+    noise: bool = True,
+    first: int = 0,
+    comm: Communicator = None,
+) -> Floats:
+    """Maps (count, fields, npix) in µK as `data` would observe them, with UNSEEN under its masks.
+
+    cl: the signal's spectra (6, lmax + 1), or None for noise alone.
+    noise_seed: `seed` by default. Two channels see one sky if they share `seed` and differ in this.
+    first: the number of the first map, so that separate calls can continue one series.
+    """
+    engine = as_engine(comm)
+    shape = (count, len(data.footprint.fields), data.footprint.npix)
+    engine.require_memory(f"a stack of {count} maps", 0, 8 * int(np.prod(shape, dtype=float)))
+    simulator = Simulator(
+        data, None if cl is None else checked_fiducial(cl, data.footprint.fields), noise, seed, noise_seed
+    )
+    maps = np.empty(shape)
+    for start, batch in simulator.batches(first, first + count, engine):
+        maps[start - first : start - first + len(batch)] = batch
+    return maps
+
+
+@dataclass(frozen=True)
+class Simulator:
+    data: DataSet
+    cl: Floats | None
+    noise: bool
+    seed: int
+    noise_seed: int | None
+
+    def batches(self, start: int, stop: int, engine: Engine) -> Iterator[tuple[int, Floats]]:
+        """The maps from number `start` up to `stop`, as (number of the first, maps), on every rank."""
+        footprint = self.data.footprint
+        factor = noise_factor(self.data, engine) if self.noise and self.data.noise.dense else None
+        groups, progress = engine.groups(), Progress("simulations", stop - start)
+        step = max(1, _BATCH_BYTES // (16 * len(footprint.fields) * footprint.npix))
+        for first in range(start, stop, step):
+            numbers = range(first, min(first + step, stop))
+            signal, white = np.stack(groups.share(numbers, lambda number: self._draw(number, engine.threads)), axis=1)
+            if factor:
+                noise = factor.multiply_lower(Matrix.from_array(engine.grid, white.T)).gather().T
+            else:
+                noise = white * np.sqrt(self.data.noise.variance)
+            progress.update(numbers.stop - start)
+            yield first, footprint.unpack(signal + noise, UNSEEN)
+
+    def _draw(self, number: int, threads: int) -> Floats:
+        """The signal and unit white noise (2, n) of one map."""
+        footprint = self.data.footprint
+        maps = np.zeros((2, len(footprint.fields), footprint.npix))
+        if self.cl is not None:
+            lmax = self.cl.shape[1] - 1
+            alm = draw_alm(self.cl, footprint.modes, generator(self.seed, "signal", number))
+            alm *= self.data.transfer(footprint.modes, lmax)[:, alm_indices(lmax)[0]]
+            maps[0] = synthesis(alm, footprint.nside, lmax, threads)
+        if self.noise:
+            seed = self.seed if self.noise_seed is None else self.noise_seed
+            generator(seed, "noise", number).standard_normal(out=maps[1])
+        return footprint.pack(maps)
+
+
+def noise_factor(data: DataSet, engine: Engine) -> Cholesky:
+    """L with L Lᵀ the noise covariance, which may be singular."""
+    size = data.footprint.size
+    engine.require_memory("the noise covariance", 8 * size**2)
+    matrix = Matrix.zeros(engine.grid, (size, size))
+    for jitter in _JITTERS:
+        matrix.local[:] = 0
+        data.noise.add_to(matrix)
+        variance = matrix.diagonal()
+        matrix.add_diagonal(np.where(variance == 0, 1e-100, jitter * variance))
+        try:
+            return Cholesky.overwriting(matrix, 1e-11)
+        except NotPositiveDefinite as failure:
+            row = failure.minor
+    raise InputError(f"noise.covariance is not positive semi-definite (at row {row} of {size})")

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lowl_hpc.operators.basis import HarmonicBasis
+from lowl_hpc.operators.weighting import HarmonicWeighting, weighting
+from lowl_hpc.parallel.matrix import Matrix
+from tests.support import plain
+from tests.support.sky import toy_data, toy_spectra
+
+pytestmark = pytest.mark.mpi
+
+
+def plain_basis(data, fields, lmin, lmax):
+    blocks = [np.stack([plain.basis(data, f, ell, 8) for f in fields], axis=-1) for ell in range(lmin, lmax + 1)]
+    return np.concatenate(blocks, axis=1).reshape(data.footprint.size, -1)
+
+
+@pytest.mark.parametrize(("fields", "modes"), [("T", "T"), ("QU", "EB"), ("TQU", "TEB"), ("TQU", "B"), ("TQU", "TE")])
+def test_the_basis_and_its_ring_transform_match_healpy(engine, fields, modes):
+    data = toy_data(fields)
+    basis, expected = HarmonicBasis(data, modes, 3, 7), plain_basis(data, modes, 3, 7)
+    maps = np.random.default_rng(0).standard_normal((data.footprint.size, 53))
+    assert_allclose(basis.matrix(engine.grid).gather(), expected, atol=1e-13)
+    assert_allclose(basis.transform(Matrix.from_array(engine.grid, maps)).gather(), maps.T @ expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [("E", 2, 4), ("TEB", 2, 8)])
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("bb", [1, 1e-14, 0])
+def test_every_route_gives_the_plain_weights(engine, rows, dense, bb):
+    data, cl = toy_data(dense=dense, marginalize=["monopole", "dipole"]), toy_spectra(8, parity_odd=True)
+    cl[2] *= bb
+    cl[4:] *= np.sqrt(bb)
+    weights = weighting(data, cl, engine)
+    assert isinstance(weights, HarmonicWeighting) != dense
+    left, right, inverse = plain_basis(data, *rows), plain_basis(data, "TEB", 2, 8), plain.weight(data, cl)
+    left_size, right_size = (np.sqrt(np.diag(y.T @ inverse @ y)) for y in (left, right))
+    found = weights.coupling(HarmonicBasis(data, *rows), HarmonicBasis(data, "TEB", 2, 8)).gather()
+    assert np.abs((found - left.T @ inverse @ right) / np.outer(left_size, right_size)).max() < 1e-9
+    vectors = data.maps.read(0, 2).T
+    found = weights.project(HarmonicBasis(data, *rows), Matrix.from_array(engine.grid, vectors)).gather()
+    assert np.abs((found - left.T @ inverse @ vectors) / left_size[:, None]).max() < 1e-9
