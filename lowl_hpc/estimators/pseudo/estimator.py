@@ -1,0 +1,218 @@
+"""The pseudo-C_l estimator: built once for masks, beams and noise, and then applied to any number of maps."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import InputError, warn
+from lowl_hpc.estimators.bands import Bands
+from lowl_hpc.estimators.pseudo.binning import Binning
+from lowl_hpc.estimators.pseudo.channel import Channel, weight_maps
+from lowl_hpc.estimators.pseudo.exact import exact_work
+from lowl_hpc.estimators.pseudo.pairs import Pairs, choose_pairs
+from lowl_hpc.parallel.engine import Communicator, Engine, as_engine
+from lowl_hpc.parallel.progress import timed
+from lowl_hpc.sky.dataset import DataSet, Maps
+from lowl_hpc.sky.spectra import SPECTRA, checked_fiducial
+
+# Enough for TQU at Nside 16 and for T at Nside 32, up to l = 3 Nside - 1.
+_AFFORDABLE_EXACT_WORK = 1.2e8
+
+
+def pseudo_estimator(
+    data: DataSet | Sequence[DataSet],
+    fiducial: ArrayLike | None = None,
+    *,
+    spectra: Iterable[str] | None = None,
+    lmax: int | None = None,
+    bins: Sequence[int] | None = None,
+    flat: str = "dl",
+    cross: DataSet | None = None,
+    pairs: str = "cross",
+    apodize_deg: float = 0.0,
+    taper: str = "C2",
+    weights: ArrayLike | None = None,
+    pure: str = "",
+    noise_maps: ArrayLike | Maps | None = None,
+    comm: Communicator = None,
+) -> "PseudoEstimator":
+    """The MASTER estimator of a data set, which needs no maps.
+
+    data: one data set, or several channels that see one sky with independent noise.
+    fiducial: C_l in µK², (6, l from 0), as far as the sky has power. Multipoles outside the bands are held at it.
+        Without one they are solved for too, as far as the beam goes, and there is no covariance.
+    spectra, lmax, bins, flat: the bands, as for `qml_estimator`.
+    cross: a second data set, for cross-spectra.
+    pairs: which spectra of several channels are combined, with noise weights: "cross", "auto" or "all".
+    apodize_deg, taper: the width and shape ("C1" or "C2") of a taper inside each mask's edge.
+    weights: a map (npix,), or (2, npix) for T and P, that multiplies each mask.
+    pure: "B", "E" or "EB", the fields to purify. It needs weights that fall smoothly to zero.
+    noise_maps: noise simulations (maps, fields, npix) of one data set, whose mean spectra are then the noise bias.
+    comm: the ranks that share the work. All of them must then make each call on the result.
+    """
+    engine = as_engine(comm)
+    sets = _alike(([data] if isinstance(data, DataSet) else list(data)) + ([] if cross is None else [cross]))
+    if noise_maps is not None and len(sets) > 1:
+        raise InputError("qml.noise_maps is for the auto-spectra of one data set, and there are several here")
+    fields, chosen = sets[0].footprint.fields, choose_pairs(len(sets), pairs)
+    cl = None if fiducial is None else checked_fiducial(fiducial, fields)
+    sky_lmax = (min(each.beam.shape[1] for each in sets) if cl is None else cl.shape[1]) - 1
+    bands = Bands.of(fields, sky_lmax, spectra, lmax, bins, flat)
+    binning = Binning(bands, sky_lmax if cl is None else None)
+    _require_memory(engine, sets, len(chosen), binning, sky_lmax, bool(pure))
+    with timed("coupling and noise bias"):
+        channels = []
+        for each in sets:
+            maps = weight_maps(each.footprint, weights, apodize_deg, taper)
+            channels.append(Channel(each, maps, _checked_pure(pure, maps), binning.lmax, sky_lmax))
+        built = Pairs(channels, chosen, bands, binning, cl, engine)
+    if noise_maps is not None:
+        built.noise_bias = built.total_power([_as_maps(noise_maps, sets[0])], "noise maps").mean(axis=0)
+    return PseudoEstimator(built)
+
+
+class PseudoEstimator:
+    """Band powers are (spectra, bands) of C_l in µK²; matrices between them are spectrum-major.
+
+    coupling: the response of the binned pseudo-spectra to the band powers, beams included.
+    windows: (spectra, bands, 6, l from 0). The mean estimate for a sky C_l is `windows` · C_l - `fiducial_bias`.
+    noise_bias: what the noise adds to the estimates, and `estimate` takes away.
+    pairs: the channels (i, j) of each spectrum that is combined; arrays named `pair_...` have an axis for them.
+    """
+
+    def __init__(self, pairs: Pairs) -> None:
+        self._pairs, self._bands, self._sets = pairs, pairs.bands, [channel.data for channel in pairs.channels]
+        self.spectra, self.ell, self.bin_edges = pairs.bands.spectra, pairs.bands.ell, pairs.bands.edges
+        self.pairs, self.pair_weights, self.pair_noise_bias = pairs.pairs, pairs.noise_weights(), pairs.noise_bias
+        self.pair_windows = [each.windows for each in pairs.decouplings]
+        self.noise_bias, self.fiducial_bias = self.combine(pairs.noise_bias), self.combine(pairs.fiducial_bias)
+        self.windows = self._weighted_rows(self.pair_windows)
+        self.coupling = self._weighted_rows([each.coupling for each in pairs.decouplings])
+
+    def estimate(self, *maps: ArrayLike | Maps) -> Floats:
+        """Band powers (maps, spectra, bands) of one stack (maps, fields, npix) for each data set, or of their own."""
+        return self.combine(self.pair_estimates(*maps))
+
+    def pair_estimates(self, *maps: ArrayLike | Maps) -> Floats:
+        """As `estimate`, for each of `pairs`: (maps, pairs, spectra, bands)."""
+        stacks = self._stacks(maps or [each.required_maps() for each in self._sets])
+        return self._pairs.total_power(stacks, "maps") - self._pairs.noise_bias - self._pairs.fiducial_bias
+
+    def combine(self, pair_estimates: Floats) -> Floats:
+        """The noise-weighted mean (..., spectra, bands) of band powers (..., pairs, spectra, bands)."""
+        return np.sum(self.pair_weights * pair_estimates, axis=-3)
+
+    def covariance(self, method: str = "auto", *, count: int = 1000, seed: int = 1) -> Floats:
+        """The covariance (spectra × bands)², spectrum-major, of the estimates for the fiducial sky and the noise.
+
+        method: "exact"; "analytic", an approximation for high l; "simulations", `count` of them; or "auto",
+            which is exact where that takes seconds, and else analytic.
+        """
+        return self._combine_covariance(self.pair_covariance(method, count=count, seed=seed))
+
+    def pair_covariance(self, method: str = "auto", *, count: int = 1000, seed: int = 1) -> Floats:
+        """As `covariance`, between all of `pairs`: (pairs × spectra × bands)²."""
+        method = self._covariance_method(method)
+        if (fiducial := self._pairs.fiducial) is None:
+            raise InputError("model.fiducial is missing: the covariance of the spectra depends on it")
+        with timed(f"covariance ({method})"):
+            if method == "simulations":
+                _check_count(count, self._bands.size)
+                return self._pairs.simulated_covariance(fiducial, count, seed)
+            covariance = self._pairs.gaussian_covariance(fiducial, exact=method == "exact")
+        if method == "analytic":
+            self._warn_of_approximation()
+        return covariance
+
+    def _covariance_method(self, method: str) -> str:
+        if method not in ("auto", "exact", "analytic", "simulations"):
+            raise InputError(f'pseudo.covariance = "{method}" is not one of "auto", "exact", "analytic", "simulations"')
+        if method != "auto":
+            return method
+        return "exact" if exact_work(self._pairs.channels) <= _AFFORDABLE_EXACT_WORK else "analytic"
+
+    def _warn_of_approximation(self) -> None:
+        channels = self._pairs.channels
+        doubts = {
+            "pure E or B": bool(channels[0].pure),
+            "correlated noise": any(each.noise.dense is not None for each in self._sets),
+            "B modes on a cut sky": any("B" in name for name in self.spectra)
+            and any(np.ptp(channel.weights[2]) > 0 for channel in channels),
+        }
+        if found := [name for name, applies in doubts.items() if applies]:
+            warn(
+                f"the analytic covariance is rough for {', and for '.join(found)}; "
+                'pseudo.covariance = "simulations" or "exact" takes longer, and holds there'
+            )
+
+    def _combine_covariance(self, pair_covariance: Floats) -> Floats:
+        weights = self.pair_weights.reshape(len(self.pairs), -1)
+        return np.einsum("pi,piqj,qj->ij", weights, pair_covariance.reshape(weights.shape * 2), weights)
+
+    def _weighted_rows(self, arrays: list[Floats]) -> Floats:
+        """The noise-weighted mean of arrays, one for each pair, that begin with the spectra and bands."""
+        if len(arrays) == 1:
+            return arrays[0]
+        total = np.zeros((self._bands.size, arrays[0].size // self._bands.size))
+        for weights, array in zip(self.pair_weights, arrays, strict=True):
+            total += weights.reshape(-1, 1) * array.reshape(total.shape)
+        return total.reshape(arrays[0].shape)
+
+    def _stacks(self, given: Sequence[ArrayLike | Maps]) -> list[Maps]:
+        if len(given) != len(self._sets):
+            raise InputError(f"{len(given)} stack(s) of maps were given for {len(self._sets)} data set(s)")
+        stacks = [_as_maps(maps, data) for maps, data in zip(given, self._sets, strict=True)]
+        if len(counts := {len(stack) for stack in stacks}) > 1:
+            raise InputError(f"data.maps: the data sets must hold equally many maps, and they hold {sorted(counts)}")
+        if len(stacks) > 1 and self._pairs.engine.comm.on_root(lambda: _repeats(stacks)):
+            warn("two data sets hold the same maps, so their noise biases the cross-spectra")
+        return stacks
+
+
+def _repeats(stacks: list[Maps]) -> bool:
+    return len({stack.fingerprint for stack in stacks}) < len(stacks)
+
+
+def _as_maps(maps: ArrayLike | Maps, data: DataSet) -> Maps:
+    return maps if hasattr(maps, "read") else data.with_maps(maps).required_maps()  # type: ignore[return-value]
+
+
+def _alike(sets: list[DataSet]) -> list[DataSet]:
+    kinds = dict.fromkeys(f"{each.footprint.fields} at Nside {each.footprint.nside}" for each in sets)
+    if len(kinds) != 1:
+        found = " and ".join(kinds) or "none"
+        raise InputError(f"qml.cross, pseudo.channels: the data sets must share their fields and Nside; found {found}")
+    return sets
+
+
+def _checked_pure(pure: str, weights: dict[int, Floats]) -> str:
+    if not set(pure) <= set("EB"):
+        raise InputError(f'pseudo.pure = "{pure}" is not one of "B", "E" and "EB"')
+    if pure and 2 not in weights:
+        raise InputError(f'pseudo.pure = "{pure}" needs polarisation, and the data have T alone')
+    if pure and len(np.unique(weights[2])) == 2 and not weights[2].all():
+        raise InputError(
+            f'pseudo.pure = "{pure}" needs weights that fall smoothly to zero: set pseudo.apodize_deg to several pixels'
+        )
+    return pure
+
+
+def _check_count(count: int, size: int) -> None:
+    if count < 2:
+        raise InputError(f"simulate.count = {count}: a covariance needs two simulations or more")
+    if count <= size:
+        warn(f"the covariance of {size} band powers from {count} simulations is singular: raise simulate.count")
+
+
+def _require_memory(
+    engine: Engine, sets: list[DataSet], pairs: int, binning: Binning, sky_lmax: int, pure: bool
+) -> None:
+    footprint, lmax = sets[0].footprint, binning.lmax
+    fields, columns = len(footprint.fields), sky_lmax + 1
+    spectra = fields * (fields + 1) // 2 if len(sets) == 1 else fields**2
+    responses = spectra * binning.count * columns * (4 * spectra + (pairs + 1) * len(SPECTRA))
+    kernels = (5 + 25 * pure) * lmax * columns + (len(sets) * (4 + 4 * pure) + 6) * (lmax + columns) ** 2
+    maps = len(sets) * fields * footprint.npix * (8 + 4 * pure + 3 * sets[0].templates.shape[1])
+    engine.require_memory(f"pseudo-C_l in {binning.count} bands (see qml.bins)", 0, 8 * (responses + kernels + maps))
