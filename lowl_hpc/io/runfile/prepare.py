@@ -1,9 +1,12 @@
 """The [prepare] section."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
 
 from lowl_hpc.io.runfile.data import BeamSection
-from lowl_hpc.io.runfile.limits import Multipole, NonNegative, Nside
+from lowl_hpc.io.runfile.limits import Multipole, NonNegative, Nside, Seed
+from lowl_hpc.io.runfile.schema import Between
 
 
 @dataclass(frozen=True)
@@ -12,3 +15,14 @@ class PrepareSection:
     lmax: Multipole | None = None
     beam: BeamSection | None = None
     regularize: NonNegative | tuple[NonNegative, NonNegative] | None = None
+    seed: Seed = 1
+    mask: Path | None = None
+    mask_threshold: Annotated[float, Between(1e-6, 1)] = 0.9
+    channels: tuple[Path, ...] = ()
+    templates: tuple[Path, ...] = ()
+
+    # These describe one input, so each channel and template has them in its own run file.
+    under_mask: Literal["keep", "zero"] = "keep"
+    pixel_covariance: Path | None = None
+    pixel_covariance_unit: str | None = None
+    cmb: NonNegative = 1.0

@@ -1,0 +1,1 @@
+"""The files that `lowl prepare` reads and writes."""

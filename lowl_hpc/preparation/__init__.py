@@ -1,0 +1,1 @@
+"""From an experiment's maps to a low-resolution data set."""

@@ -1,0 +1,91 @@
+"""One input of a preparation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Flags, Floats
+from lowl_hpc.errors import InputError
+from lowl_hpc.parallel.threads import slices
+from lowl_hpc.sky.dataset import DataSet
+from lowl_hpc.sky.footprint import Footprint
+from lowl_hpc.sky.spectra import is_semidefinite
+
+PAIRS = ("TT", "TQ", "TU", "QQ", "QU", "UU")
+
+# T and polarisation have their own masks, beams and foreground coefficients.
+PARTS = ("T", "QU")
+
+
+def parts_of(fields: str) -> list[str]:
+    return [part for part in PARTS if part in fields]
+
+
+def pairs_of(fields: str) -> list[str]:
+    return [pair for pair in PAIRS if set(pair) <= set(fields)]
+
+
+def flags_of(footprint: Footprint, part: str) -> Flags:
+    """Whether each pixel of the sky is among those of `part`."""
+    flags = np.zeros(footprint.npix, dtype=bool)
+    flags[footprint.pixels_t if part == "T" else footprint.pixels_p] = True
+    return flags
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Maps to prepare, or a foreground template.
+
+    data: every pixel that it keeps is smoothed, and any other counts as zero, without noise.
+    mask_t, mask_p: 1 where a pixel is fit for analysis. They are degraded, and leave the maps alone.
+    pixel_covariance: noise within each pixel in µK², such as {"QU": map}; adds to the noise of `data`.
+    cmb: how much CMB a template holds: 1 for a frequency channel, 0 for a model of a foreground.
+    name: what messages call it.
+    """
+
+    data: DataSet
+    mask_t: ArrayLike | None = None
+    mask_p: ArrayLike | None = None
+    pixel_covariance: Mapping[str, ArrayLike] = field(default_factory=dict)
+    cmb: float = 1.0
+    name: str = "the input"
+
+    def __post_init__(self) -> None:
+        fields, npix = self.data.footprint.fields, self.data.footprint.npix
+        for pair, values in self.pixel_covariance.items():
+            if pair not in pairs_of(fields) or np.shape(values) not in ((), (npix,)):
+                raise InputError(
+                    f'{self.name}: pixel_covariance["{pair}"] must be a number or a map of {npix} pixels, '
+                    f"and one of {', '.join(pairs_of(fields))}"
+                )
+        if self.pixel_covariance:
+            elements = np.array([self._noise(pair) for pair in pairs_of(fields)])
+            where = [[pairs_of(fields).index("".join(sorted(a + b, key="TQU".index))) for b in fields] for a in fields]
+            if not np.isfinite(elements).all() or not all(
+                is_semidefinite(np.moveaxis(elements[:, part][where], -1, 0)).all() for part in slices(npix, 1 << 18)
+            ):
+                raise InputError(
+                    f"{self.name}: pixel_covariance is not finite and positive semi-definite in each pixel"
+                )
+
+    @cached_property
+    def _analysed(self) -> Footprint:
+        footprint = self.data.footprint
+        return Footprint.from_masks(footprint.nside, footprint.fields, self.mask_t, self.mask_p)
+
+    def _footprint(self, fields: str) -> Footprint:
+        """The same data vector, within maps of more `fields`."""
+        return replace(self.data.footprint, fields=fields)
+
+    def _noise(self, pair: str) -> Floats:
+        """One element of the noise within each pixel: zero where there are no data."""
+        footprint = self.data.footprint
+        first, second = (flags_of(footprint, "T" if name == "T" else "QU") for name in pair)
+        values = np.where(first & second, np.asarray(self.pixel_covariance.get(pair, 0.0), dtype=float), 0.0)
+        if pair[0] == pair[1] and pair[0] in footprint.fields:
+            start = {"T": 0, "Q": len(footprint.pixels_t), "U": footprint.size - len(footprint.pixels_p)}[pair[0]]
+            values[first] += self.data.noise.variance[start : start + np.count_nonzero(first)]
+        return values

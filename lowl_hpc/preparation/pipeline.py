@@ -1,0 +1,257 @@
+"""`prepare`: smooth, mask, clean, combine and regularise."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowl_hpc.arrays import Floats, Tree
+from lowl_hpc.errors import InputError, warn
+from lowl_hpc.fingerprint import fingerprint
+from lowl_hpc.parallel.engine import Communicator, Engine, as_engine
+from lowl_hpc.preparation.channel import Channel, flags_of, parts_of
+from lowl_hpc.preparation.cleaning import fit_templates
+from lowl_hpc.preparation.covariance import Covariance, MatrixNoise
+from lowl_hpc.preparation.mixing import Coefficients, Mixer, Reduced
+from lowl_hpc.preparation.regularization import Regularization, stream_label
+from lowl_hpc.preparation.smoothing import Smoothing, Unchanged
+from lowl_hpc.sky.dataset import ArrayMaps, DataSet, template_basis
+from lowl_hpc.sky.footprint import Footprint
+from lowl_hpc.sky.healpix import UNSEEN
+from lowl_hpc.sky.noise import Noise
+from lowl_hpc.sky.spectra import checked_fiducial
+
+log = logging.getLogger(__name__)
+
+Operator = Smoothing | Unchanged
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The result of `prepare`."""
+
+    data: DataSet  # for any of the methods
+    maps: Floats  # (maps, fields, npix), under the mask too
+    coefficients: dict[str, Coefficients]  # of "T" and "QU", where they have templates
+    smoothed_templates: Floats  # (t, fields, npix): what the first channel marginalises, at the output's beam
+    _noise: Covariance  # that of `data`
+    _preparation: "_Preparation"
+
+    def half_difference(self, first: int = 0, second: int = 1) -> "Prepared":
+        """Half of one cleaned channel minus another, counted from 0: no CMB, for null tests. Collective."""
+        weights = np.zeros((len(self._preparation.mixer.channels), 1, 1))
+        if first == second or not {first, second} <= set(range(len(weights))):
+            raise InputError(f"half_difference({first}, {second}) needs two of the {len(weights)} channel(s)")
+        weights[first], weights[second] = 0.5, -0.5
+        return self._preparation.mix(weights, f"half-difference {first} {second}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Preparation:
+    mixer: Mixer
+    bare: DataSet  # without maps or noise
+    regularization: Regularization
+    smoothed_templates: Floats
+    unseen: np.ndarray  # (fields, npix)
+
+    def mix(self, weights: Floats, purpose: str) -> Prepared:
+        maps, noise = self.mixer.maps(weights), self.mixer.noise(weights)
+        for number in range(len(maps)):
+            labels = [channel.labels[number] for channel in self.mixer.channels]
+            maps[number] += self.regularization.draw(purpose, number, labels)
+        maps[:, self.unseen] = UNSEEN
+        noise = replace(noise, variance=noise.variance + self.regularization.variance)
+        vectors = ArrayMaps(self.bare.footprint.pack(maps))
+        dense = noise.matrix and MatrixNoise(noise.matrix, fingerprint([vectors, noise.diagonal()]))
+        data = replace(self.bare, noise=Noise(noise.variance, dense), maps=vectors)
+        return Prepared(data, maps, self.mixer.coefficients, self.smoothed_templates, noise, self)
+
+
+def prepare(
+    channels: Channel | DataSet | Sequence[Channel | DataSet],
+    *,
+    nside: int | None = None,
+    beam: ArrayLike | None = None,
+    mask_threshold: float = 0.9,
+    mask_t: ArrayLike | None = None,
+    mask_p: ArrayLike | None = None,
+    templates: Sequence[Channel | DataSet] = (),
+    fiducial: ArrayLike | None = None,
+    marginalize: Sequence[str | ArrayLike] = (),
+    regularize: ArrayLike = 0.0,
+    seed: int = 1,
+    comm: Communicator = None,
+) -> Prepared:
+    """A low-resolution data set from one channel, or from several combined by inverse-noise weighting.
+
+    nside, beam: of the output. The beam is (l from 0,) or (2, l from 0), with the pixel window in it; its last
+        multipole is the band limit. Without a beam, the maps keep their own beam and pixels.
+    mask_threshold: the least fraction of an output pixel that the masks of the inputs must keep.
+    mask_t, mask_p: further masks, at the output's Nside.
+    templates: foregrounds to fit and subtract, which needs the `fiducial` (6, l from 0).
+    marginalize: as for `DataSet.from_arrays`, at the output's Nside.
+    regularize: µK of white noise, one number or (T, P), for maps and covariance alike.
+    """
+    engine = as_engine(comm)
+    wanted = _named([channels] if isinstance(channels, Channel | DataSet) else channels, "channel")
+    sources = wanted + _named(templates, "template")
+    _require_compatible(wanted, sources[len(wanted) :])
+    first = wanted[0].data
+    fields, nside = first.footprint.fields, first.footprint.nside if nside is None else nside
+    for source in sources:
+        if not 1 <= nside <= (own := source.data.footprint.nside):
+            raise InputError(f"prepare.nside = {nside} must lie between 1 and the Nside {own} of {source.name}")
+    if not 0 < mask_threshold <= 1:
+        raise InputError(f"prepare.mask_threshold = {mask_threshold} must be above 0, and at most 1")
+    if templates and fiducial is None:
+        raise InputError("model.fiducial is missing: the template fit needs it")
+    rms = _regularizing_rms(regularize, fields)
+    bare = DataSet.from_arrays(
+        fields=fields, beam=first.beam if beam is None else beam, nside=nside, mask_t=mask_t, mask_p=mask_p
+    )
+    largest = max(source.data.footprint.npix for source in sources)
+    stacks = (len(sources) + 4) * len(first.required_maps()) * bare.footprint.npix
+    engine.require_memory("Preparing the maps", 0, 8 * len(fields) * (stacks + 4 * largest))
+    operators = [_operator(source, bare, beam is not None, engine) for source in sources]
+    kept = _common_footprint(sources, operators, bare.footprint, mask_threshold)
+    _require_memory(sources, len(wanted), kept, beam is not None, engine)
+    if beam is not None and not rms.all():
+        warn("smoothed maps have a singular covariance, which the exact methods cannot invert: set prepare.regularize")
+
+    marginalize = [marginalize] if isinstance(marginalize, str) else marginalize
+    smoothed = _smoothed_templates(first, operators[0], marginalize).reshape(-1, len(fields), kept.npix)
+    bare = DataSet.from_arrays(
+        fields=fields,
+        beam=bare.beam,
+        nside=nside,
+        mask_t=flags_of(kept, "T"),
+        mask_p=flags_of(kept, "QU"),
+        marginalize=[*marginalize, *smoothed],
+    )
+    spectra = None if fiducial is None else _fiducial(fiducial, bare, beam is not None)
+    reduced = []
+    for number, (source, operator) in enumerate(zip(sources, operators, strict=True)):
+        with engine.checkpoints.within(f"input{number}"):
+            reduced.append(_reduce(source, operator, kept, engine))
+    signals, foregrounds = reduced[: len(wanted)], reduced[len(wanted) :]
+    regularization = Regularization(kept, rms, seed)
+    coefficients = {
+        part: fit_templates(part, signals, foregrounds, bare, spectra, regularization, engine)
+        for part in parts_of(fields)
+        if spectra is not None and any(part in template.fields for template in foregrounds)
+    }
+    mixer = Mixer(signals, foregrounds, coefficients, kept, engine.grid)
+    unseen = np.zeros((len(fields), kept.npix), dtype=bool) if beam is not None else _unseen(sources, fields)
+    preparation = _Preparation(mixer, bare, regularization, smoothed, unseen)
+    return preparation.mix(mixer.inverse_noise_weights(), "regularize")
+
+
+def _named(items: Sequence[Channel | DataSet], kind: str) -> list[Channel]:
+    return [
+        item if isinstance(item, Channel) else Channel(item, name=f"{kind} {number + 1}")
+        for number, item in enumerate(items)
+    ]
+
+
+def _require_compatible(channels: Sequence[Channel], templates: Sequence[Channel]) -> None:
+    if not channels:
+        raise InputError("there is no channel to prepare")
+    first, seen = channels[0], {}
+    fields, count = first.data.footprint.fields, len(first.data.required_maps())
+    for source in [*channels, *templates]:
+        own, maps, is_template = source.data.footprint.fields, source.data.required_maps(), source in templates
+        if own != fields and not (is_template and own in fields):
+            raise InputError(f"{source.name} has the fields {own}, and {first.name} {fields}")
+        if len(maps) != count and not (is_template and len(maps) == 1):
+            raise InputError(f"{source.name} has {len(maps)} map(s), and {first.name} {count}")
+        if maps.fingerprint in seen:
+            raise InputError(
+                f"{source.name} has the same maps as {seen[maps.fingerprint]}: their noise must be independent"
+            )
+        seen[maps.fingerprint] = source.name
+
+
+def _regularizing_rms(regularize: ArrayLike, fields: str) -> Floats:
+    rms = np.asarray(regularize, dtype=float)
+    if rms.shape not in ((), (2,)) or not (np.isfinite(rms) & (rms >= 0)).all():
+        raise InputError(f"prepare.regularize = {regularize} must be one number or [T, P], zero or positive")
+    return np.broadcast_to(rms, 2)[[int(name != "T") for name in fields], None]
+
+
+def _fiducial(fiducial: ArrayLike, output: DataSet, smoothed: bool) -> Floats:
+    cl, length = checked_fiducial(fiducial, output.footprint.fields), output.beam.shape[1]
+    if smoothed and cl.shape[1] < length:
+        raise InputError(f"the fiducial stops at l = {cl.shape[1] - 1}, short of the beam's lmax = {length - 1}")
+    return cl[:, :length] if smoothed else cl
+
+
+def _operator(source: Channel, output: DataSet, smoothed: bool, engine: Engine) -> Operator:
+    footprint, own = output.footprint, source.data
+    if smoothed:
+        return Smoothing(source, footprint.fields, footprint.nside, output.beam, engine)
+    lmax = min(own.beam.shape[1], output.beam.shape[1]) - 1
+    given, wanted = (data.transfer(own.footprint.modes, lmax)[:, 2:] for data in (own, output))
+    if own.footprint.nside != footprint.nside or not np.allclose(given, wanted, rtol=1e-6, atol=1e-12):
+        raise InputError(f"prepare.beam is missing: {source.name} differs from the output in its Nside or beam")
+    return Unchanged(source, footprint.fields, engine)
+
+
+def _common_footprint(
+    sources: Sequence[Channel], operators: Sequence[Operator], given: Footprint, threshold: float
+) -> Footprint:
+    masks = {part: flags_of(given, part) for part in parts_of(given.fields)}
+    for source, operator in zip(sources, operators, strict=True):
+        for part in parts_of(source.data.footprint.fields):
+            masks[part] &= operator.mask(part, threshold)
+    for part, mask in masks.items():
+        if not mask.any():
+            raise InputError(f"the masks leave no {part} pixel at prepare.mask_threshold = {threshold:g}")
+        log.info("the %s mask keeps %d of %d pixels", part, mask.sum(), mask.size)
+    return Footprint.from_masks(given.nside, given.fields, masks.get("T"), masks.get("QU"))
+
+
+def _smoothed_templates(data: DataSet, operator: Operator, marginalize: Sequence[str | ArrayLike]) -> Floats:
+    vectors = list(data.templates.T)
+    if isinstance(operator, Smoothing) and len(data.footprint.pixels_t) < data.footprint.npix:
+        # A monopole with holes in it is no longer a monopole once it is smoothed.
+        vectors += list(template_basis(data.footprint, [name for name in marginalize if isinstance(name, str)]).T)
+    return np.array([operator.apply(vector) for vector in vectors])
+
+
+def _require_memory(sources: Sequence[Channel], channels: int, kept: Footprint, smoothed: bool, engine: Engine) -> None:
+    def is_dense(source: Channel) -> bool:
+        noise = source.data.noise
+        return noise.dense is not None or bool(source.pixel_covariance) or (smoothed and bool(noise.variance.any()))
+
+    matrices = sum(map(is_dense, sources))
+    if len(sources) > channels:
+        matrices += 2 + (matrices if kept.fields == "TQU" else 0)
+    elif matrices:
+        matrices += 2 if channels > 1 else int(engine.comm.size > 1)
+    engine.require_memory(f"The noise covariance of {kept.size} pixels", 8 * matrices * kept.size**2)
+
+
+def _reduce(source: Channel, operator: Operator, kept: Footprint, engine: Engine) -> Reduced:
+    stack = source.data.required_maps()
+
+    def smooth(number: int) -> Floats:
+        vector = stack.read(number, number + 1)[0]
+        return np.append(operator.apply(vector), stream_label(vector))
+
+    def noise() -> Tree:
+        return vars(operator.noise(kept))
+
+    rows = engine.groups().map("maps", len(stack), smooth)
+    maps, labels = rows[:, :-1].reshape(len(rows), len(kept.fields), kept.npix), rows[:, -1].astype(np.int64).tolist()
+    covariance = Covariance(**engine.checkpoints.stage("covariance", engine.grid, noise, keep=True))
+    return Reduced(source.name, source.data.footprint.fields, maps, covariance, source.cmb, labels)
+
+
+def _unseen(sources: Sequence[Channel], fields: str) -> np.ndarray:
+    unseen = np.zeros((len(fields), sources[0].data.footprint.npix), dtype=bool)
+    for source in sources:
+        footprint = source.data.footprint
+        unseen[[name in footprint.fields for name in fields]] |= footprint.unpack(np.zeros(footprint.size), 1) == 1
+    return unseen
