@@ -1,6 +1,7 @@
 """`lowl likelihood`: builds the chosen method, and evaluates the models."""
 
 import difflib
+import logging
 from importlib import import_module
 
 from lowl_hpc.arrays import Tree
@@ -9,7 +10,10 @@ from lowl_hpc.cli.models import read_models, report
 from lowl_hpc.errors import InputError
 from lowl_hpc.io.products import read_product
 from lowl_hpc.likelihoods.base import Likelihood
+from lowl_hpc.likelihoods.fit_check import check_fit
 from lowl_hpc.likelihoods.registry import APPROXIMATIONS, from_tree, to_tree
+
+log = logging.getLogger(__name__)
 
 # The module of cli/methods whose `recipe(job, method)` builds each method.
 FAMILIES = {
@@ -40,13 +44,20 @@ def run(job: Job) -> None:
 
     def build() -> Tree:
         likelihood = _earlier_likelihood(job, depends_on) or recipe.build()
+        loglike = likelihood.loglike(models.cl, comm=job.engine)
         return {
-            "loglike": likelihood.loglike(models.cl, comm=job.engine),
+            "loglike": loglike,
             "parameters": models.parameters,
             "likelihood": to_tree(likelihood),
+            **likelihood._summary(),
+            **likelihood._extras(models.cl, loglike),
         }
 
     path = job.product("likelihood", Recipe({**depends_on, "models": models}, build))
+    if fit := read_product(path, ["reduced_chi2", "degrees_of_freedom"]):
+        mean, freedom = fit["reduced_chi2"].mean(), fit["degrees_of_freedom"]
+        log.info("χ² per degree of freedom at the fiducial: %.3g, with %d degrees of freedom", mean, freedom)
+        check_fit(**fit)
     report(job, path)
 
 

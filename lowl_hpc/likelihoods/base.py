@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from lowl_hpc.arrays import Floats, Tree
-from lowl_hpc.errors import spans, warn
+from lowl_hpc.errors import warn
 from lowl_hpc.likelihoods.theory import Theory, as_spectra
 from lowl_hpc.parallel.engine import Communicator, as_engine
 from lowl_hpc.parallel.grid import Grid
-from lowl_hpc.sky.spectra import MODES, Variation, is_semidefinite, to_matrices
+from lowl_hpc.sky.spectra import Variation
 
 
 class Likelihood(ABC):
@@ -57,9 +57,7 @@ class Likelihood(ABC):
 
     def _guarded(self, model: Floats, name: str) -> Floats:
         merged = self._variation.apply(model)
-        valid = is_semidefinite(to_matrices(merged[:, self.lmin : self.lmax + 1], MODES[self._variation.fields]))
-        if not valid.all():
-            where = spans(self._variation.ell[~valid])
+        if where := self._variation.invalid_multipoles(merged):
             return self._rejected(f"{name} is not positive semi-definite at l = {where}")
         return self._evaluate(merged)
 
@@ -78,6 +76,14 @@ class Likelihood(ABC):
     @classmethod
     @abstractmethod
     def _from_state(cls, method: str, variation: Variation, state: Tree) -> Self: ...
+
+    def _summary(self) -> Tree:
+        """Further datasets for the root of the product."""
+        return {}
+
+    def _extras(self, models: Floats, loglike: Floats) -> Tree:
+        """Further datasets that describe the `loglike` of these models."""
+        return {}
 
     def _matrix_bytes(self) -> int:
         """The size of the distributed matrices that one evaluation needs."""

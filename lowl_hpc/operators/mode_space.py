@@ -42,6 +42,7 @@ class ModeSpace:
     centre: Matrix  # a, (k, maps)
     residual: Matrix  # g, (k, maps)
     residual_chi2: Floats  # rᵀC₀⁻¹r, (maps,)
+    fiducial_chi2: Floats  # (maps,)
     log_normalisation: float  # of the Gaussian with covariance C₀
 
     def projected(self) -> Matrix:
@@ -56,7 +57,8 @@ class ModeSpace:
     def of_map(self, index: int) -> "ModeSpace":
         one = np.array([index])
         centre, residual = self.centre.take(columns=one), self.residual.take(columns=one)
-        return replace(self, centre=centre, residual=residual, residual_chi2=self.residual_chi2[one])
+        chi2 = {name: getattr(self, name)[one] for name in ("residual_chi2", "fiducial_chi2")}
+        return ModeSpace(self.modes, self.gram, centre, residual, log_normalisation=self.log_normalisation, **chi2)
 
     def state(self) -> Tree:
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "modes"}
@@ -72,7 +74,9 @@ class ModeSpace:
     def fit(self, signal: Floats, space: tuple[Matrix, Matrix] | None = None) -> "ModelFit":
         """The data under the model whose varied modes have the covariance `signal` (l, f, f)."""
         square, tall = space or self.work_space()
-        factor = ModeFactor.of(self.modes, self.gram, signal, square)
+        return self._fit(ModeFactor.of(self.modes, self.gram, signal, square), tall)
+
+    def _fit(self, factor: ModeFactor, tall: Matrix) -> "ModelFit":
         to_whitened, to_excess = self._centring(factor.roots)
         chi2 = self.residual_chi2 + np.einsum("lab,mlab->m", to_whitened.mT @ to_whitened, self._centre_scatter)
         pull = self.residual
@@ -170,19 +174,20 @@ def _project(whitening: Whitening, modes: Modes, signal: Floats, count: int) -> 
     basis = whitening.whiten(HarmonicBasis(data, modes.fields, modes.lmin, modes.lmax).matrix(grid))
     matrix = gram(basis)
     bright = np.einsum("lii->li", signal) * _mean_weights(modes, matrix) > _BRIGHT
-    factor = ModeFactor.of(modes, matrix, signal) if bright.any() and count else None
+    factor = ModeFactor.of(modes, matrix, signal) if count else None
     centre, residual = (Matrix.zeros(grid, (modes.size, count)) for _ in range(2))
     chi2 = np.empty(count)
     for start, stop in batches(count, data.footprint.size):
-        vectors = whitening.whiten(read_batch(data, start, stop, grid))
-        if factor:
+        vectors = whitening.whiten(read_batch(data.required_maps(), start, stop, grid))
+        if factor and bright.any():
             estimate = factor.reweigh(product(basis, vectors, transpose_a=True))
             modes.mix(estimate, bright[:, :, None] * signal, out=estimate)
             product(basis, estimate, scale=-1, add_to=vectors)
             centre.set_columns(start, estimate.gather())
         chi2[start:stop] = vectors.column_dots(vectors)
         residual.set_columns(start, product(basis, vectors, transpose_a=True).gather())
-    return ModeSpace(modes, matrix, centre, residual, chi2, whitening.log_normalisation)
+    space = ModeSpace(modes, matrix, centre, residual, chi2, np.empty(0), whitening.log_normalisation)
+    return replace(space, fiducial_chi2=space._fit(factor, residual.copy()).chi2) if factor else space
 
 
 def _mean_weights(modes: Modes, matrix: Matrix) -> Floats:

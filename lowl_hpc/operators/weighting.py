@@ -106,6 +106,14 @@ def takes_harmonic_route(pixels: int, signal_modes: int, diagonal_noise: bool) -
     return diagonal_noise and signal_modes < pixels
 
 
+def peak_bytes(pixels: int, rows: int, signal_modes: int, diagonal_noise: bool) -> tuple[int, int]:
+    """The size of the distributed matrices at the peak of `coupling`, and of those that the weighting keeps."""
+    if takes_harmonic_route(pixels, signal_modes, diagonal_noise):
+        return 24 * signal_modes**2, 8 * signal_modes**2
+    inverse = 0 if rows < SOLVE_BELOW * pixels else pixels**2
+    return 8 * (pixels**2 + pixels * rows + max(inverse, rows * signal_modes)), 8 * pixels**2
+
+
 def has_diagonal_noise(data: DataSet) -> bool:
     return data.noise.dense is None and bool((data.noise.variance > 0).all())
 

@@ -10,7 +10,7 @@ from lowl_hpc.parallel.engine import Engine
 from lowl_hpc.parallel.grid import Grid
 from lowl_hpc.parallel.matrix import Matrix
 from lowl_hpc.parallel.progress import timed
-from lowl_hpc.sky.dataset import DataSet
+from lowl_hpc.sky.dataset import DataSet, Maps
 
 # A pivot this far below its diagonal element has few of its digits left.
 SMALLEST_PIVOT = 1e-11
@@ -98,10 +98,10 @@ def is_diagonal(data: DataSet, cl: Floats) -> bool:
     return data.noise.dense is None and not cl.any()
 
 
-def read_batch(data: DataSet, start: int, stop: int, grid: Grid) -> Matrix:
-    """Some of the data set's maps, as the columns of a matrix."""
+def read_batch(maps: Maps, start: int, stop: int, grid: Grid) -> Matrix:
+    """Some of the maps, as the columns of a matrix."""
     with grid.comm.together():
-        vectors = data.required_maps().read(start, stop).T
+        vectors = maps.read(start, stop).T
     if grid.comm.size == 1:
         return Matrix(grid, (vectors.shape[0], vectors.shape[1]), np.require(vectors, float, ["F", "W"]))
     return Matrix.from_array(grid, vectors)

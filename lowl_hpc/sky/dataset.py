@@ -1,7 +1,7 @@
 """The data set: maps, and everything that says how they were observed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -102,7 +102,7 @@ class DataSet:
             _as_beam(beam),
             Noise(noise_variance(footprint, noise_rms, "noise_rms"), _as_dense(noise_covariance, footprint)),
             template_basis(footprint, marginalize),
-            None if stack is None else ArrayMaps(_seen(footprint.pack(stack), "maps")),
+            None if stack is None else ArrayMaps(_vectors(footprint, stack, "maps")),
         )
 
     @cached_property
@@ -113,6 +113,10 @@ class DataSet:
     @property
     def degrees_of_freedom(self) -> int:
         return self.footprint.size - self.templates.shape[1]
+
+    def with_maps(self, maps: ArrayLike) -> "DataSet":
+        """This data set with other maps (maps, fields, npix)."""
+        return replace(self, maps=ArrayMaps(_vectors(self.footprint, maps, "maps")))
 
     def required_maps(self) -> Maps:
         if self.maps is None:
@@ -147,10 +151,7 @@ def template_basis(footprint: Footprint, marginalize: Sequence[str | ArrayLike])
         if isinstance(template, str):
             vectors.append(_multipole_templates(footprint, template))
         else:
-            stack = _as_stack(template, footprint.fields, "a template")
-            if stack.shape[-1] != footprint.npix:
-                raise InputError(f"a template has {stack.shape[-1]} pixels, and the maps {footprint.npix}")
-            vectors.append(_seen(footprint.pack(stack), "a template"))
+            vectors.append(_vectors(footprint, template, "a template"))
     stacked = np.concatenate(vectors)
     norms = np.linalg.norm(stacked, axis=1)
     if not norms.any():
@@ -183,7 +184,11 @@ def _as_stack(maps: ArrayLike, fields: str, name: str) -> np.ndarray:
     return stack.reshape(-1, len(fields), stack.shape[-1])
 
 
-def _seen(vectors: Floats, name: str) -> Floats:
+def _vectors(footprint: Footprint, maps: ArrayLike, name: str) -> Floats:
+    stack = _as_stack(maps, footprint.fields, name)
+    if stack.shape[-1] != footprint.npix:
+        raise InputError(f"{name}: {stack.shape[-1]} pixels, where Nside {footprint.nside} has {footprint.npix}")
+    vectors = footprint.pack(stack)
     if count := np.count_nonzero(~(np.abs(vectors) < -0.5 * UNSEEN)):
         raise InputError(f"{name}: {count} kept values are NaN or UNSEEN; mask those pixels")
     return vectors

@@ -154,6 +154,10 @@ class Variation:
         merged[part] = model[part]
         return merged
 
+    def invalid_multipoles(self, cl: Floats) -> str:
+        """The varied multipoles at which merged spectra are not a covariance, for a message; else ""."""
+        return spans(self.ell[~is_semidefinite(to_matrices(cl[:, self.lmin : self.lmax + 1], MODES[self.fields]))])
+
     def split(self, cl: Floats) -> tuple[Floats, Floats]:
         """`cl` as fixed spectra plus the covariance (l, f, f) of the varied modes from lmin to lmax.
 

@@ -1,0 +1,35 @@
+"""χ² per degree of freedom at the fiducial: the cheapest test that the inputs belong together."""
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import spans, warn
+
+# Smaller departures from 1 are what a slightly wrong fiducial gives, however significant they are.
+_HARMLESS = 0.1
+
+_CAUSES = {
+    "low": "noise that is declared but is not in the maps, a beam narrower than the maps' own, or wrong units "
+    "(maps in K or mK read as µK)",
+    "high": "more noise in the maps than is declared, a beam wider than the maps' own, signal above model.lmax, "
+    "an unmarginalised monopole, dipole or foreground, wrong pixel ordering, or wrong units",
+}
+
+
+def check_fit(reduced_chi2: Floats, degrees_of_freedom: int) -> None:
+    """Warns if the maps' mean, or any one of them, is far from 1."""
+
+    # The cube root of χ² is close to normal, even with few degrees of freedom.
+    def is_far(values: Floats, freedom: int) -> np.ndarray:
+        variance = 2 / (9 * freedom)
+        return (np.abs(values - 1) > _HARMLESS) & (np.abs(np.cbrt(values) - 1 + variance) > 5.5 * np.sqrt(variance))
+
+    mean, outliers = reduced_chi2.mean(), np.flatnonzero(is_far(reduced_chi2, degrees_of_freedom))
+    if is_far(mean, degrees_of_freedom * len(reduced_chi2)):
+        value, which = mean, ""
+    elif len(outliers):
+        value, which = reduced_chi2[outliers[0]], f" (maps {spans(outliers[:20])})"
+    else:
+        return
+    causes = _CAUSES["low" if value < 1 else "high"]
+    warn(f"χ² per degree of freedom at the fiducial is {value:.3g}{which}, far from 1. Likely causes: {causes}")
