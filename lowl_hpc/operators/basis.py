@@ -12,7 +12,7 @@ from lowl_hpc.parallel.threads import run_threads, slices, thread_count
 from lowl_hpc.sky.dataset import DataSet
 
 # Maps transformed at once: enough for efficient products, few enough to stay in cache.
-_WIDTH = 48
+_WIDTH = 96
 
 
 class HarmonicBasis:

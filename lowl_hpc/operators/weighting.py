@@ -15,7 +15,7 @@ from lowl_hpc.sky.dataset import DataSet
 from lowl_hpc.sky.spectra import to_matrices
 
 # Below this k/n, solving for each mode costs less time or memory than inverting the covariance.
-SOLVE_BELOW = 0.5
+SOLVE_BELOW = 0.4
 
 
 class Weighting(ABC):

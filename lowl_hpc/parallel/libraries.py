@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from lowl_hpc._ext import pblas_block
 from lowl_hpc.errors import InputError
 from lowl_hpc.parallel.threads import thread_count
 
@@ -41,6 +42,7 @@ def find_scalapack() -> Library:
     vendor = MPI.get_vendor()[0]
     family = "openmpi" if vendor == "Open MPI" else "mpich"
     mpi_path = _provider(ctypes.CDLL(MPI.__file__), "MPI_Init")
+    ctypes.CDLL(pblas_block.__file__, _LAZY_GLOBAL)
     chosen = os.environ.get("LOWL_SCALAPACK")
     problems = []
     for candidate in [chosen] if chosen else _candidates(family):

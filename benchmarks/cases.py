@@ -1,0 +1,89 @@
+"""Writes the inputs of the benchmark cases: files and run files, as a user would bring them."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import lowl_hpc
+from lowl_hpc.io.formats.maps import write_maps
+from lowl_hpc.io.formats.spectra import read_spectra
+from lowl_hpc.sky.healpix import directions
+
+FIDUCIAL = Path(__file__).resolve().parents[1] / "examples/demo/fiducial.txt"
+STOKES = ["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"]
+
+
+def fiducial(lmax: int) -> np.ndarray:
+    return read_spectra(FIDUCIAL, lmax).cl
+
+
+def ragged_mask(nside: int, kept: int, seed: int) -> np.ndarray:
+    """Keeps `kept` pixels outside a band with a rough edge."""
+    z = directions(nside, np.arange(12 * nside**2))[:, 2]
+    height = np.abs(z) + 0.1 * np.random.default_rng(seed).standard_normal(z.size)
+    return height >= np.sort(height)[-kept]
+
+
+def write_white_case(folder: Path, nside: int, kept: int, lmax: int, maps: int, sections: str = "") -> Path:
+    """TQU under a ragged mask, with uneven white noise near 2 µK (T) and 0.05 µK (P), and a beam of two pixels."""
+    folder.mkdir(parents=True, exist_ok=True)
+    mask, fwhm = ragged_mask(nside, kept, 1), 440 * 16 / nside
+    depth = np.random.default_rng(2).uniform(0.7, 1.3, (2, len(mask)))
+    rms = np.array([2 * depth[0], 0.05 * depth[1], 0.05 * depth[1]])
+    beam = lowl_hpc.gaussian_beam(fwhm, lmax) * lowl_hpc.pixel_window(nside, lmax)
+    data = lowl_hpc.DataSet.from_arrays(fields="TQU", nside=nside, beam=beam, noise_rms=rms)
+    np.save(folder / "maps.npy", lowl_hpc.simulate(data, fiducial(lmax), maps))
+    write_maps(folder / "mask.fits", mask[None] * 1.0, ["MASK"], unit="")
+    write_maps(folder / "rms.fits", rms, STOKES)
+    (folder / "run.toml").write_text(f"""
+        data = {{ maps = "maps.npy", fields = "TQU", mask = "mask.fits", unit = "uK" }}
+        noise = {{ rms = "rms.fits" }}
+        beam = {{ fwhm_arcmin = {fwhm} }}
+        model = {{ fiducial = "{FIDUCIAL}", lmax = {lmax} }}
+        {sections}
+    """)
+    return folder / "run.toml"
+
+
+def write_q16(folder: Path, lmax: int) -> Path:
+    """Q16 for lmax = 47, and Q16-32 for 32."""
+    return write_white_case(folder, 16, 2150, lmax, 1000)
+
+
+def write_l16(folder: Path) -> Path:
+    """Planck 2015's shape, with dense noise in a 9216² file. maps.npy has one map, and many.npy 1000."""
+    folder.mkdir(parents=True, exist_ok=True)
+    masks = {"mask_t": ragged_mask(16, 2875, 3), "mask_p": ragged_mask(16, 1413, 4)}
+    for name, mask in masks.items():
+        write_maps(folder / f"{name}.fits", mask[None] * 1.0, ["MASK"], unit="")
+    rms = np.repeat([2.0, 0.5, 0.5], 3072)
+    stripes = np.random.default_rng(5).standard_normal((9216, 50)) * rms[:, None] / 20
+    covariance = stripes @ stripes.T
+    covariance[np.diag_indices(9216)] += rms**2
+    np.save(folder / "ncvm.npy", covariance)
+    beam = lowl_hpc.cosine_beam(16, 48, 47) * lowl_hpc.pixel_window(16, 47)
+    white = lowl_hpc.DataSet.from_arrays(fields="TQU", nside=16, beam=beam, noise_rms=[2.0, 0.5])
+    maps = lowl_hpc.simulate(white, fiducial(47), 1000)
+    maps += (np.random.default_rng(6).standard_normal((1000, 50)) @ stripes.T).reshape(maps.shape)
+    np.save(folder / "maps.npy", maps[:1])
+    np.save(folder / "many.npy", maps)
+    write_models(folder / "models.h5", 1, 47)
+    (folder / "run.toml").write_text(f"""
+        data = {{ maps = "maps.npy", fields = "TQU", mask_t = "mask_t.fits", mask_p = "mask_p.fits", unit = "uK" }}
+        noise = {{ covariance = "ncvm.npy", unit = "uK", ordering = "RING" }}
+        beam = {{ cosine = [16, 48] }}
+        model = {{ fiducial = "{FIDUCIAL}", lmax = 47 }}
+        likelihood = {{ models = "models.h5", lmax = 29, vary = ["TT", "EE", "BB", "TE"] }}
+    """)
+    return folder / "run.toml"
+
+
+def models(count: int, lmax: int) -> np.ndarray:
+    return np.linspace(1.1, 0.9, count)[:, None, None] * fiducial(lmax)
+
+
+def write_models(path: Path, count: int, lmax: int) -> Path:
+    with h5py.File(path, "w") as file:
+        file["cl"] = models(count, lmax)
+    return path

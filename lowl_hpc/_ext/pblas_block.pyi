@@ -1,0 +1,1 @@
+"""Exports one C symbol, and nothing to Python."""
