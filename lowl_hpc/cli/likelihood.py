@@ -5,6 +5,7 @@ import logging
 from importlib import import_module
 
 from lowl_hpc.arrays import Tree
+from lowl_hpc.cli import foregrounds
 from lowl_hpc.cli.job import Job, Recipe
 from lowl_hpc.cli.models import read_models, report
 from lowl_hpc.errors import InputError
@@ -39,12 +40,13 @@ def chosen_method(job: Job) -> str:
 def run(job: Job) -> None:
     method = chosen_method(job)
     recipe: Recipe[Likelihood] = import_module(f"lowl_hpc.cli.methods.{FAMILIES[method]}").recipe(job, method)
+    recipe = foregrounds.added(job, recipe)
     models = read_models(job)
     depends_on = {"method": method, **recipe.inputs}
 
     def build() -> Tree:
         likelihood = _earlier_likelihood(job, depends_on) or recipe.build()
-        loglike = likelihood.loglike(models.cl, comm=job.engine)
+        loglike = foregrounds.loglike(likelihood, models, job.engine)
         return {
             "loglike": loglike,
             "parameters": models.parameters,

@@ -5,6 +5,7 @@ from importlib import import_module
 from lowl_hpc.arrays import Tree
 from lowl_hpc.errors import InputError
 from lowl_hpc.likelihoods.base import Likelihood
+from lowl_hpc.likelihoods.foregrounds import ForegroundLikelihood
 from lowl_hpc.sky.spectra import Variation
 
 APPROXIMATIONS = (
@@ -24,6 +25,7 @@ _CLASSES = {
     "blackwell-rao": "blackwell_rao.BlackwellRao",
     "gaussianized-br": "gaussianized_br.GaussianizedBlackwellRao",
     "simall": "simall.SimallLikelihood",
+    "simall-table": "step_table.StepTable",
     "hamimeche-lewis": "hamimeche_lewis.HamimecheLewis",
     "offset-hl": "hamimeche_lewis.HamimecheLewis",
     "full-sky": "approximations.SpectrumLikelihood",
@@ -33,11 +35,10 @@ _CLASSES = {
 
 
 def to_tree(likelihood: Likelihood) -> Tree:
-    return {
-        "method": likelihood.method,
-        "variation": likelihood._variation.state(),
-        "state": likelihood._state(),
-    }
+    own = {"variation": likelihood._variation.state(), "state": likelihood._state()}
+    if isinstance(likelihood, ForegroundLikelihood):
+        return to_tree(likelihood.inner) | {"foregrounds": own}
+    return {"method": likelihood.method, **own}
 
 
 def from_tree(tree: Tree) -> Likelihood:
@@ -45,4 +46,8 @@ def from_tree(tree: Tree) -> Likelihood:
         raise InputError(f'the method "{tree["method"]}" is unknown to this release: upgrade lowl-hpc')
     module, name = _CLASSES[tree["method"]].split(".")
     kind: type[Likelihood] = getattr(import_module(f"lowl_hpc.likelihoods.{module}"), name)
-    return kind._from_state(tree["method"], Variation.from_state(tree["variation"]), tree["state"])
+    likelihood = kind._from_state(tree["method"], Variation.from_state(tree["variation"]), tree["state"])
+    if (added := tree.get("foregrounds")) is None:
+        return likelihood
+    variation = Variation.from_state(added["variation"])
+    return ForegroundLikelihood._from_state(tree["method"], variation, added["state"] | {"inner": likelihood})

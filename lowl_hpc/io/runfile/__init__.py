@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lowl_hpc.errors import InputError
-from lowl_hpc.io.runfile.approximation import ApproximationSection
+from lowl_hpc.io.runfile.approximation import ApproximationSection, ForegroundKeys, JoinedSection
 from lowl_hpc.io.runfile.data import BeamSection, DataSection, ModelSection, NoiseSection
 from lowl_hpc.io.runfile.engine import (
     CheckpointSection,
@@ -46,6 +46,8 @@ class Run:
     simall: SimallSection = field(default_factory=SimallSection)
     hl: HlSection = field(default_factory=HlSection)
     approximation: ApproximationSection = field(default_factory=ApproximationSection)
+    foregrounds: dict[str, ForegroundKeys] = field(default_factory=dict)
+    joined: JoinedSection = field(default_factory=JoinedSection)
     prepare: PrepareSection = field(default_factory=PrepareSection)
     checkpoint: CheckpointSection = field(default_factory=CheckpointSection)
     parallel: ParallelSection = field(default_factory=ParallelSection)

@@ -1,0 +1,217 @@
+"""The spectra of whole-sky maps with even white noise.
+
+HEALPix's harmonics are not quite orthogonal: G = Ω YᵀY is not the identity, least of all near l = 3 Nside. The
+coefficients here solve a + (G - I) w a = Ω Yᵀ d. With w = 1 that is least squares, exact for a band-limited map.
+Where least squares would amplify the noise, w is the signal's share of each mode's fiducial power, which weights
+the map as the pixel likelihood does.
+"""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.errors import InputError, spans, warn
+from lowl_hpc.parallel.engine import Engine
+from lowl_hpc.sky.dataset import DataSet, template_basis
+from lowl_hpc.sky.healpix import Alm, adjoint_synthesis, alm_indices, nside_of, synthesis
+from lowl_hpc.sky.random import generator
+from lowl_hpc.sky.spectra import Variation, from_matrices, to_matrices
+
+log = logging.getLogger(__name__)
+
+_TOLERANCE = 1e-12
+_MAX_ITERATIONS = 500
+_SINGLE_PRECISION = 1e-6
+
+# Up to this multiple of Nside, least squares adds about 1% to the noise of the last multipoles.
+_ORTHOGONAL = 2.5
+
+# Biases of the overall amplitude, in its standard deviations.
+_LEAST_SQUARES_BIAS = 0.25
+_NOTABLE_BIAS = 0.1
+
+# Fractions of the power, where it informs, that the weighted fit cannot tell from that of other multipoles.
+_NOTABLE_LOSS = 0.02
+_REFUSED_LOSS = 0.1
+
+_PROBED_COEFFICIENTS = 10_000
+_MAX_PROBES = 32
+
+# Where the beam vanishes a mode is pure noise. Any tiny value says so, and can be divided out.
+_LEAST_BEAM = 1e-30
+
+
+def departures(data: DataSet) -> list[str]:
+    """What keeps the spectra of `data` from being Wishart distributed, each with the key that causes it."""
+    footprint, found = data.footprint, []
+    if footprint.size < len(footprint.fields) * footprint.npix:
+        found.append(f"data.mask keeps only {kept_fraction(data):.4g} of the sky")
+    if any(np.ptp(part) > 1e-6 * part.max() for part in _variances(data) if len(part)):
+        found.append("noise.rms is uneven")
+    if data.noise.dense is not None:
+        found.append("noise.covariance correlates the noise")
+    # The fit has a monopole and a dipole of its own, so marginalising those changes nothing.
+    harmless = template_basis(footprint, ["monopole", "dipole"] if data.templates.size else [])
+    if np.abs(data.templates - harmless @ (harmless.T @ data.templates)).sum() > 1e-6 * footprint.size**0.5:
+        found.append("model.marginalize has templates other than the monopole and dipole")
+    return found
+
+
+def kept_fraction(data: DataSet) -> float:
+    """Of the smaller mask."""
+    footprint = data.footprint
+    return min(len(pixels) for pixels in (footprint.pixels_t, footprint.pixels_p) if len(pixels)) / footprint.npix
+
+
+def white_noise(data: DataSet, lmax: int) -> Floats:
+    """The noise spectra (6, l from 0) of the mean pixel variance, with the beam divided out."""
+    modes = data.footprint.modes
+    return from_matrices((_pixel_noise(data) / _beam(data, lmax) ** 2).T[:, :, None] * np.eye(len(modes)), modes)
+
+
+def whole_sky_spectra(data: DataSet, variation: Variation, engine: Engine) -> Floats:
+    """The power (maps, 6, l from 0 to `variation.lmax`) of signal and noise, with the beam divided out."""
+    maps, modes, lmax = data.required_maps(), data.footprint.modes, variation.lmax
+    beam = _beam(data, lmax)
+    lost = (np.abs(beam) < 1e-10) & (_pixel_noise(data) == 0)
+    if lost[:, variation.lmin :].any():
+        where = spans(variation.ell[lost[:, variation.lmin :].any(axis=0)])
+        raise InputError(f"likelihood.lmax = {lmax}: the maps hold neither signal nor noise at l = {where}")
+    engine.require_memory("the harmonic analysis", 0, 8 * (6 * data.footprint.size + 7 * len(maps) * 6 * (lmax + 1)))
+    fit, kept = _chosen_fit(data, variation, engine.threads)
+    # Putting back the fiducial's lost power gives ln L the pixel likelihood's gradient there.
+    root = np.sqrt(np.maximum(kept[:, : lmax + 1], 0)).T
+    total = to_matrices(variation.fiducial[:, : lmax + 1] + white_noise(data, lmax), modes)
+    restored = (1 - root[:, :, None] * root[:, None, :]) * total
+
+    def measure(index: int) -> Floats:
+        sky = data.footprint.unpack(maps.read(index, index + 1))[0]
+        exact = _band_limited(sky, fit.lmax, engine.threads) if restored.any() else None
+        alm, added = (fit.coefficients(sky), restored) if exact is None else (exact, 0.0)
+        power = np.array([[_spectrum(a, b, fit.lmax)[: lmax + 1] for b in alm] for a in alm])
+        return from_matrices(np.moveaxis(power / (beam[:, None] * beam), -1, 0) + added, modes)
+
+    return engine.groups().map("spectra", len(maps), measure)
+
+
+class _Fit:
+    def __init__(self, nside: int, weights: Floats, threads: int) -> None:
+        """`weights` is w (f, l from 0)."""
+        self.nside, self.lmax, self._threads = nside, weights.shape[1] - 1, threads
+        self._area = np.pi / (3 * nside**2)
+        ell, m = alm_indices(self.lmax)
+        self._root = np.sqrt(weights)[:, ell]
+        self._norm = np.where(m == 0, 1, np.sqrt(2))
+
+    def coefficients(self, maps: Floats) -> Alm:
+        return self.solve(self._area * adjoint_synthesis(maps, self.lmax, self._threads))
+
+    def gram(self, alm: Alm) -> Alm:
+        maps = synthesis(alm, self.nside, self.lmax, self._threads)
+        return self._area * adjoint_synthesis(maps, self.lmax, self._threads)
+
+    def solve(self, target: Alm) -> Alm:
+        """Temperature and polarisation apart, so that each reaches the tolerance."""
+        scalars = len(target) % 2
+        parts = [rows for rows in (slice(0, scalars), slice(scalars, None)) if len(target[rows])]
+        return np.concatenate([self._solve(target[rows], self._root[rows]) for rows in parts])
+
+    def _solve(self, target: Alm, root: Floats) -> Alm:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def excess(vector: np.ndarray) -> Alm:
+            alm = vector.view(complex).reshape(target.shape) * (root / self._norm)
+            return self.gram(alm) - alm
+
+        def as_vector(alm: Alm) -> Floats:
+            return np.ascontiguousarray(alm * (root * self._norm)).view(float).ravel()
+
+        operator = LinearOperator((2 * target.size,) * 2, lambda x: x + as_vector(excess(x)), dtype=float)
+        solution, _ = cg(operator, as_vector(target), rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS)
+        return target - excess(solution)
+
+
+def _chosen_fit(data: DataSet, variation: Variation, threads: int) -> tuple[_Fit, Floats]:
+    """The fit, and the fraction (f, l from 0) of each multipole's power that it keeps."""
+    nside, modes, top = data.footprint.nside, data.footprint.modes, variation.fiducial.shape[1] - 1
+    signal = np.diagonal(to_matrices(variation.fiducial, modes), axis1=1, axis2=2).T * _beam(data, top) ** 2
+    total = signal + _pixel_noise(data)
+    share, whole = np.divide(signal, total, out=np.ones_like(total), where=total > 0), np.ones_like(total)
+    share[:, :2] = 1
+    fit = _Fit(nside, whole, threads)
+    if top <= _ORTHOGONAL * nside:
+        return fit, whole
+    used = np.ix_([modes.index(mode) for mode in variation.modes], variation.ell)
+    score = (variation.ell + 0.5) * share[used]
+    information = np.sum(score * share[used], axis=1) + 1e-300
+    if _is_determined(nside, top):
+        excess = (1 - share) * (_diagonal(fit.solve, len(modes), top) - 1)
+        bias = np.max(np.sum(score * excess[used], axis=1) / np.sqrt(information))
+        if bias <= _LEAST_SQUARES_BIAS:
+            if bias > _NOTABLE_BIAS:
+                warn(_mixing_problem(nside, variation, f"it biases the amplitude by about {bias:.2g} σ"))
+            return fit, whole
+    log.info("weighting the harmonic fit by the fiducial, since model.lmax is near 3 Nside or above")
+    fit = _Fit(nside, share, threads)
+    kept = _diagonal(lambda alm: fit.solve(fit.gram(alm)), len(modes), top)
+    loss = np.max(np.sum(score * share[used] * (1 - kept[used]), axis=1) / information)
+    problem = _mixing_problem(nside, variation, f"about {loss:.0%} of the power that it needs is lost")
+    if loss > _REFUSED_LOSS:
+        raise InputError(problem)
+    if loss > _NOTABLE_LOSS:
+        warn(problem)
+    return fit, kept
+
+
+def _is_determined(nside: int, lmax: int) -> bool:
+    """Above Nside 32 the last multipoles below 3 Nside are too nearly degenerate for least squares."""
+    return lmax < 3 * nside and nside <= 32
+
+
+def _band_limited(maps: Floats, lmax: int, threads: int) -> Alm | None:
+    """The coefficients of maps that hold nothing else, and so no pixel noise for least squares to amplify."""
+    nside = nside_of(maps.shape[1], "the map")
+    if not _is_determined(nside, lmax):
+        return None
+    alm = _Fit(nside, np.ones((len(maps), lmax + 1)), threads).coefficients(maps)
+    residual = maps - synthesis(alm, nside, lmax, threads)
+    return alm if (residual.std(axis=1) <= _SINGLE_PRECISION * maps.std(axis=1)).all() else None
+
+
+def _mixing_problem(nside: int, variation: Variation, effect: str) -> str:
+    return (
+        f"pixels of Nside {nside} mix the harmonics near l = 3 Nside, so the full-sky form is not exact: {effect}. "
+        f'Lower likelihood.lmax = {variation.lmax}, or use method = "auto"'
+    )
+
+
+def _diagonal(operator: Callable[[Alm], Alm], fields: int, lmax: int) -> Floats:
+    """The diagonal (f, l from 0) of an operator, averaged over m, from coefficients of unit size and random phase."""
+    ell, m = alm_indices(lmax)
+    count = int(np.clip(_PROBED_COEFFICIENTS // len(ell), 1, _MAX_PROBES))
+    phases = np.exp(2j * np.pi * generator(0, "whole-sky probes").random((count, fields, len(ell))))
+    probes = np.where(m == 0, np.sign(phases.real), phases) * (ell >= 2)
+    return np.mean([[_spectrum(*pair, lmax) for pair in zip(z, operator(z), strict=True)] for z in probes], axis=0)
+
+
+def _spectrum(first: Alm, second: Alm, lmax: int) -> Floats:
+    ell, m = alm_indices(lmax)
+    return np.bincount(ell, np.where(m == 0, 1, 2) * (first * second.conj()).real) / (2 * np.arange(lmax + 1) + 1)
+
+
+def _variances(data: DataSet) -> list[Floats]:
+    """Of the kept pixels of T, and of Q and U."""
+    return np.split(data.noise.variance, [len(data.footprint.pixels_t)])
+
+
+def _pixel_noise(data: DataSet) -> Floats:
+    """σ² Ω (f, 1)."""
+    variances, area = _variances(data), 4 * np.pi / data.footprint.npix
+    return np.array([[area * variances[mode != "T"].mean()] for mode in data.footprint.modes])
+
+
+def _beam(data: DataSet, lmax: int) -> Floats:
+    beam = data.transfer(data.footprint.modes, lmax)
+    return np.where(np.abs(beam) < _LEAST_BEAM, _LEAST_BEAM, beam)

@@ -1,0 +1,80 @@
+"""One likelihood from a low-l one and a high-l one."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats, Tree
+from lowl_hpc.errors import InputError, spans, warn
+from lowl_hpc.likelihoods.base import Likelihood
+from lowl_hpc.likelihoods.foregrounds import ForegroundLikelihood
+from lowl_hpc.likelihoods.registry import from_tree, to_tree
+from lowl_hpc.likelihoods.theory import Theory, as_spectra
+from lowl_hpc.parallel.engine import Communicator, as_engine
+from lowl_hpc.sky.spectra import SPECTRA, Variation
+
+
+class JoinedLikelihood(Likelihood):
+    """The sum of two ln L, taken as independent. Each part keeps its own fiducial and varied spectra."""
+
+    def __init__(self, low: Likelihood, high: Likelihood) -> None:
+        super().__init__("joined", _spanning(low._variation, high._variation), low.map_count)
+        self.low, self.high = low, high
+
+    def loglike(self, cl: Theory, *, comm: Communicator = None) -> Floats:
+        spectra = as_spectra(cl, self._variation)
+        if comm is None:
+            return self._evaluate(spectra)
+        engine = as_engine(comm)
+        with engine.checkpoints.within("low"):
+            low = self.low.loglike(spectra, comm=engine)
+        with engine.checkpoints.within("high"):
+            return low + self.high.loglike(spectra, comm=engine)
+
+    def _evaluate(self, cl: Floats) -> Floats:
+        return self.low.loglike(cl) + self.high.loglike(cl)
+
+    def _state(self) -> Tree:
+        return {"low": to_tree(self.low), "high": to_tree(self.high)}
+
+    @classmethod
+    def _from_state(cls, method: str, variation: Variation, state: Tree) -> Self:
+        return cls(from_tree(state["low"]), from_tree(state["high"]))
+
+
+def join(low: Likelihood, high: Likelihood) -> Likelihood:
+    """The likelihood whose ln L is the sum of both. Their multipoles must not overlap.
+
+    A foreground stays within the part that has it; if both have one of that name, they share its amplitude.
+    """
+    low, high = sorted((low, high), key=lambda part: part.lmin)
+    if low.lmax >= high.lmin:
+        raise InputError(
+            f"the two likelihoods overlap at l = {spans(range(high.lmin, min(low.lmax, high.lmax) + 1))}, which would "
+            f"count twice: one covers l = {low.lmin}..{low.lmax} and the other {high.lmin}..{high.lmax}"
+        )
+    if low.map_count != high.map_count:
+        raise InputError(f"the low-l likelihood has {low.map_count} map(s) and the high-l one {high.map_count}")
+    if high.lmin > low.lmax + 1:
+        warn(f"neither of the joined likelihoods covers l = {spans(range(low.lmax + 1, high.lmin))}")
+    joined = JoinedLikelihood(*(part.inner if isinstance(part, ForegroundLikelihood) else part for part in (low, high)))
+    templates: dict[str, Floats] = {}
+    amplitudes: dict[str, float] = {}
+    for part in (low, high):
+        if isinstance(part, ForegroundLikelihood):
+            for name, template in part.templates.items():
+                if amplitudes.setdefault(name, part.amplitudes[name]) != part.amplitudes[name]:
+                    raise InputError(f"the two likelihoods give the foreground {name} different default amplitudes")
+                templates.setdefault(name, np.zeros((len(SPECTRA), high.lmax + 1)))[:, : part.lmax + 1] += template
+    if not templates:
+        return joined
+    return ForegroundLikelihood(joined, _spanning(low._variation, high._variation), templates, amplitudes)
+
+
+def _spanning(low: Variation, high: Variation) -> Variation:
+    fiducial = high.fiducial.copy()
+    fiducial[:, : low.lmax + 1] = low.fiducial[:, : low.lmax + 1]
+    vary = tuple(name for name in SPECTRA if name in low.vary + high.vary)
+    fields = low.fields if low.fields == high.fields else "TQU"
+    return replace(high, fiducial=fiducial, fields=fields, vary=vary, lmin=low.lmin)
