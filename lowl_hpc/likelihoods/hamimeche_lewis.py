@@ -1,7 +1,6 @@
 """The likelihood of Hamimeche and Lewis (2008), and its offset form (Mangilli et al. 2015)."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -14,10 +13,11 @@ from lowl_hpc.likelihoods.field_blocks import FieldBlock, field_blocks, gamma_ro
 from lowl_hpc.sky.spectra import SPECTRA, Variation, modes_of, rows_of
 
 Correction = Literal["none", "hartlap", "sellentin-heavens"]
-Negative = Literal["shift", "reflect"]
+Negative = Literal["refuse", "shift", "reflect"]
 
-# The offset form keeps each estimate above this fraction of its fiducial, offsets included.
+# An estimate that is not positive is shifted until it is this fraction of its fiducial.
 _FLOOR = 0.1
+_ROUNDING = 1e-12
 
 
 class HamimecheLewis(Likelihood):
@@ -31,8 +31,10 @@ class HamimecheLewis(Likelihood):
     windows: the mean of an estimate is `windows` times C_l. Either (bands, l from 0), alike for each spectrum,
         or (spectra, bands, 6, l from 0). By default the bands are the multipoles from `lmin` to `lmax`.
     offsets: added to `noise`, and broadcast like it. Giving them, even as 0, chooses the offset form.
-    negative: how the offset form takes an estimate that is still not positive. "shift" raises that map's
-        offset in that band; "reflect" uses sign(x) g(|x|), as lollipop does.
+    negative: what becomes of an estimate that is not positive definite, noise and offsets included. "refuse",
+        the plain form's default, gives that map no likelihood; "shift", the offset form's, raises its offset
+        in that band; "reflect" uses sign(x) g(|x|), as lollipop does.
+    fields: "T", "QU" or "TQU", for which a model must be valid; by default the least that `spectra` need.
     simulations, correction: how many simulations gave `covariance`, and how to allow for their scatter.
     """
 
@@ -49,15 +51,16 @@ class HamimecheLewis(Likelihood):
         lmax: int | None = None,
         windows: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
-        negative: Negative = "shift",
+        negative: Negative | None = None,
         simulations: int = 0,
         correction: Correction = "none",
+        fields: str | None = None,
     ) -> None:
         self.spectra = tuple(str(name).upper() for name in spectra)
         self._blocks = field_blocks(self.spectra)
         vary = self.spectra if vary is None else tuple(vary)
         modes = modes_of([*self.spectra, *vary])
-        fields = "T" if modes == "T" else "TQU" if "T" in modes else "QU"
+        fields = fields or ("T" if modes == "T" else "TQU" if "T" in modes else "QU")
         variation = Variation.of(fiducial, fields, vary, lmin, lmax)
         self.windows = None if windows is None else _checked_windows(windows, len(self.spectra), variation)
         bands = len(variation.ell) if self.windows is None else self.windows.shape[1 if self.windows.ndim == 4 else 0]
@@ -70,11 +73,13 @@ class HamimecheLewis(Likelihood):
         self.noise = _broadcast(noise, shape, "noise")
         self.offsets = _broadcast(0.0 if offsets is None else offsets, shape, "offsets")
         self.covariance = _finite(covariance, "covariance")
-        self.negative, self.simulations, self.correction = negative, int(simulations), correction
+        self.negative: Negative = negative or ("refuse" if offsets is None else "shift")
+        self.simulations, self.correction = int(simulations), correction
         self._check_options()
         self._whitener = _inverse_root(self.covariance)
         self._terms = [self._term(block) for block in self._blocks]
-        self._report_undefined()
+        self._undefined = np.any([term.undefined for term in self._terms], axis=(0, 2))
+        self._report_negative()
 
     def _check_options(self) -> None:
         size = self.noise.size
@@ -82,8 +87,8 @@ class HamimecheLewis(Likelihood):
             raise InputError(f"vary has {', '.join(sorted(unseen))}, which spectra lacks")
         if self.covariance.shape != (size, size):
             raise InputError(f"covariance has shape {self.covariance.shape}, not ({size}, {size})")
-        if self.negative not in ("shift", "reflect"):
-            raise InputError(f'negative = "{self.negative}" is neither "shift" nor "reflect"')
+        if self.negative not in ("refuse", "shift", "reflect"):
+            raise InputError(f'negative = "{self.negative}" is not "refuse", "shift" or "reflect"')
         if self.correction not in ("none", "hartlap", "sellentin-heavens"):
             raise InputError(f'correction = "{self.correction}" is not "none", "hartlap" or "sellentin-heavens"')
         if (self.simulations or self.correction != "none") and self.simulations <= size + 2:
@@ -110,24 +115,22 @@ class HamimecheLewis(Likelihood):
                 f"{spans(np.flatnonzero(~valid))}, counted from 0"
             )
         measured = block.matrices(self.measured + self.noise + self.offsets)
-        return _Term(measured, fiducial, self.negative if self.method == "offset-hl" else None)
+        return _Term(measured, fiducial, self.negative)
 
-    @cached_property
-    def _undefined(self) -> Flags:
-        """The (maps, bands) where an estimate is outside the domain of g."""
-        return np.any([term.undefined for term in self._terms], axis=0)
-
-    def _report_undefined(self) -> None:
-        maps, bands = np.nonzero(self._undefined)
-        if not len(maps):
+    def _report_negative(self) -> None:
+        maps, bands = np.nonzero(np.any([term.negative for term in self._terms], axis=0))
+        if not len(maps) or (self.method == "offset-hl" and not self._undefined.any()):
             return
         problem = (
             f"the estimate plus noise of {len(set(maps))} of {self.map_count} map(s), first map {maps[0]}, is not "
             f"positive definite in band(s) {spans(bands)}, counted from 0. Hamimeche-Lewis is undefined there"
         )
-        if len(set(maps)) == self.map_count:
+        if self._undefined.all():
             raise InputError(f'{problem}: use "offset-hl", or wider bins')
-        warn(f'{problem}, so their ln L is -inf: use "offset-hl", or wider bins')
+        if self._undefined.any():
+            warn(f'{problem}, so their ln L is -inf: use "offset-hl", or wider bins')
+        else:
+            warn(f'{problem}, so those bands are treated as in "offset-hl"')
 
     def _evaluate(self, cl: Floats) -> Floats:
         from scipy.linalg.blas import dtrmm
@@ -144,7 +147,7 @@ class HamimecheLewis(Likelihood):
             chi2 *= (count - len(white) - 2) / (count - 1)
         elif self.correction == "sellentin-heavens":
             chi2 = count * np.log1p(chi2 / (count - 1))
-        return np.where(self._undefined.any(axis=1), -np.inf, -0.5 * chi2)
+        return np.where(self._undefined, -np.inf, -0.5 * chi2)
 
     def _state(self) -> Tree:
         names = ["measured", "noise", "covariance", "spectra", "negative", "simulations", "correction"]
@@ -153,23 +156,18 @@ class HamimecheLewis(Likelihood):
 
     @classmethod
     def _from_state(cls, method: str, variation: Variation, state: Tree) -> Self:
-        return cls(**state, fiducial=variation.fiducial, vary=variation.vary, lmin=variation.lmin, lmax=variation.lmax)
+        return cls(**state, **variation.state())
 
 
 class _Term:
     """The estimates (maps, bands, f, f) and the fiducial (bands, f, f) of one block of fields, noise included."""
 
-    def __init__(self, measured: Floats, fiducial: Floats, negative: Negative | None) -> None:
-        whiten = _power(fiducial, -0.5)
-        ratios = _eigenvalues(whiten @ measured @ whiten)
-        if negative == "shift":
-            lift = np.maximum(_FLOOR - ratios[..., 0], 0) / (1 - _FLOOR)
-            self.undefined = np.zeros(lift.shape, dtype=bool)
-            self.lifted = np.nonzero(lift)
-            self.lift = lift[self.lifted][:, None, None]
-        else:
-            self.undefined = (ratios == 0).any(axis=-1) if negative else ratios[..., 0] <= 0
-            self.lifted, self.lift = (np.empty(0, int), np.empty(0, int)), np.empty((0, 1, 1))
+    def __init__(self, measured: Floats, fiducial: Floats, negative: Negative) -> None:
+        ratios = _eigenvalues(_sandwich(_power(fiducial, -0.5), measured))
+        self.negative = ratios[..., 0] <= _ROUNDING * np.abs(ratios[..., -1])
+        self.undefined = (ratios == 0).any(axis=-1) if negative == "reflect" else self.negative & (negative == "refuse")
+        self.lifted = np.nonzero(self.negative & (negative == "shift"))
+        self.lift = (_FLOOR - ratios[self.lifted][:, :1, None]) / (1 - _FLOOR)
         self.measured = np.where(self.undefined[..., None, None], fiducial, measured)
         self.fiducial, self.root = fiducial, _power(fiducial, 0.5)
 

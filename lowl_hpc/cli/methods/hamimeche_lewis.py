@@ -1,0 +1,34 @@
+"""The methods "hamimeche-lewis" and "offset-hl"."""
+
+from lowl_hpc.cli import simall
+from lowl_hpc.cli.job import Job, Recipe
+from lowl_hpc.cli.methods import approximations
+from lowl_hpc.errors import InputError
+from lowl_hpc.likelihoods.base import Likelihood
+from lowl_hpc.likelihoods.hl_builder import HlOptions, build_hl, from_band_powers
+from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT
+
+
+def recipe(job: Job, method: str) -> Recipe[Likelihood]:
+    keys, offset = job.run.hl, method == "offset-hl"
+    if job.run.approximation.spectra is not None:
+        return _of_other_spectra(job, method, HlOptions(offset, correction=keys.correction, negative=keys.negative))
+    observer, noise_maps = simall.read_observer(job), simall.read_noise_maps(job)
+    count, seed = 0, 1
+    if keys.covariance == "simulations":
+        count, seed = job.run.simulate.count or DEFAULT_COUNT, job.run.simulate.seed
+    options = HlOptions(offset, job.run.qml.bins, job.run.qml.flat, count, seed, keys.correction, keys.negative)
+    depends_on = {"data": observer.sets, "maps": observer.maps(), "variation": observer.variation}
+    return Recipe(
+        {**depends_on, "noise_maps": noise_maps, "hl": options}, lambda: build_hl(observer, noise_maps, options)
+    )
+
+
+def _of_other_spectra(job: Job, method: str, options: HlOptions) -> Recipe[Likelihood]:
+    if job.run.hl.covariance == "simulations":
+        raise InputError('hl.covariance = "simulations" simulates QML, so it cannot go with approximation.spectra')
+    fsky = job.run.approximation.fsky
+    source = approximations.hl_recipe(
+        job, method, lambda powers: from_band_powers(powers, job.variation, options, fsky)
+    )
+    return Recipe({**source.inputs, "hl": options}, source.build)
