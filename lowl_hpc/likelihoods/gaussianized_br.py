@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.errors import InputError, spans
 from lowl_hpc.likelihoods.base import Likelihood
-from lowl_hpc.likelihoods.blackwell_rao import BlackwellRao
+from lowl_hpc.likelihoods.blackwell_rao import foreign_samples
 from lowl_hpc.sampling.chains import Chains
 from lowl_hpc.sampling.marginals import X_LIMIT, gaussianize
-from lowl_hpc.sampling.spectrum_step import Bins
+from lowl_hpc.sampling.spectrum_step import Bins, sampled_spectra
 from lowl_hpc.sky.spectra import SPECTRA, Variation, dl_factor
 
 
@@ -90,20 +90,22 @@ class GaussianizedBlackwellRao(Likelihood):
     @classmethod
     def from_chains(cls, chains: Chains) -> Self:
         require_one_spectrum(chains.variation, chains.bins)
-        return cls._from_joint(BlackwellRao.from_chains(chains))
+        return cls._from_scatter(chains.variation, chains.pooled_scatter, chains.offsets[:, 0])
 
     @classmethod
     def from_samples(cls, sigma_l: ArrayLike, *, spectrum: str = "TT", lmin: int = 2, lmax: int | None = None) -> Self:
         """From the spectra of sky samples, as `BlackwellRao.from_samples` takes them."""
-        return cls._from_joint(BlackwellRao.from_samples(sigma_l, vary=(spectrum,), lmin=lmin, lmax=lmax))
+        variation, scatter = foreign_samples(sigma_l, (spectrum,), lmin, lmax)
+        sampled_spectra(variation)  # refuses a cross-spectrum
+        return cls._from_scatter(variation, scatter, np.zeros(len(variation.ell)))
 
     @classmethod
-    def _from_joint(cls, joint: BlackwellRao) -> Self:
-        variation, to_dl = joint._variation, dl_factor(joint._variation.ell)
+    def _from_scatter(cls, variation: Variation, scatter: Floats, offsets: Floats) -> Self:
+        to_dl = dl_factor(variation.ell)
         fixed = variation.split(variation.fiducial)[0][SPECTRA.index(variation.vary[0]), variation.ell] * to_dl
         tables = []
-        for scatter in joint._scatter[..., 0, 0]:
-            knots, x, covariance = gaussianize(variation.ell, scatter * to_dl, joint._offsets[:, 0] * to_dl)
+        for samples in scatter[..., 0, 0]:
+            knots, x, covariance = gaussianize(variation.ell, samples * to_dl, offsets * to_dl)
             medians = np.array([np.interp(0, values, d) for d, values in zip(knots.T, x.T, strict=True)])
             tables.append(GaussianizedTable.of(knots + fixed, x, np.zeros(len(fixed)), covariance, medians + fixed))
         return cls(variation, tables)

@@ -8,8 +8,11 @@ import numpy as np
 
 from lowl_hpc.arrays import Floats, Indices, Tree
 from lowl_hpc.errors import InputError, spans, warn
+from lowl_hpc.fingerprint import fingerprint
+from lowl_hpc.parallel.comm import Comm
 from lowl_hpc.sampling import diagnostics
 from lowl_hpc.sampling.spectrum_step import named_bins, sampled_spectra
+from lowl_hpc.sky.dataset import DataSet
 from lowl_hpc.sky.spectra import Variation
 
 PRIOR = "flat in each sampled C_l (or in each bin's D_l), where the spectra are positive semi-definite"
@@ -20,13 +23,30 @@ _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The options that the samples depend on, besides which chains they are and how long."""
+
+    seed: int
+    burn_in: int
+    bins: dict[str, list[int]]
+    solver: str
+    tolerance: float
+    accelerate: bool
+
+
+def source_of(data: DataSet, variation: Variation, comm: Comm) -> str:
+    """A digest of the data and the spectra behind some chains."""
+    return comm.on_root(lambda: fingerprint([data, data.required_maps(), variation]))
+
+
 @dataclass(frozen=True, eq=False)
 class Chains:
     """Samples of the spectra, in µK², with burn-in left out. Each map has chains of its own."""
 
     variation: Variation
-    bins: dict[str, list[int]]
-    origin: str  # a digest of all that the samples depend on, except which chains they are and how long
+    settings: Settings
+    source: str
     numbers: Indices  # (chains,)
     offsets: Floats  # (l, f), as in `spectrum_step`
     cl: Floats  # (maps, chains, samples, spectra, l)
@@ -41,6 +61,15 @@ class Chains:
     def ell(self) -> Indices:
         return self.variation.ell
 
+    @property
+    def bins(self) -> dict[str, list[int]]:
+        return self.settings.bins
+
+    @property
+    def pooled_scatter(self) -> Floats:
+        """`scatter` with one chain after another: (maps, samples, l, f, f)."""
+        return self.scatter.reshape(len(self.scatter), -1, *self.scatter.shape[-3:])
+
     @cached_property
     def r_hat(self) -> Floats:
         """Split R-hat (maps, spectra, l), on ranks."""
@@ -50,6 +79,10 @@ class Chains:
     def effective_samples(self) -> Floats:
         """The effective sample size (maps, spectra, l) of all chains together, on ranks."""
         return np.array([diagnostics.effective_sample_size(cl) for cl in self.cl])
+
+    def require_source(self, data: DataSet, comm: Comm) -> None:
+        if source_of(data, self.variation, comm) != self.source:
+            raise InputError("the chains come from another data set")
 
     def warn_unless_converged(self) -> None:
         sound = (self.r_hat <= _LARGEST_R_HAT) & (self.effective_samples >= _FEWEST_EFFECTIVE)
@@ -76,8 +109,8 @@ class Chains:
             "chain": self.numbers,
             "prior": PRIOR,
             "offsets": self.offsets,
-            "bins": self.bins,
-            "origin": self.origin,
+            "settings": dict(vars(self.settings)),
+            "source": self.source,
             "variation": self.variation.state(),
         }
 
@@ -87,8 +120,8 @@ class Chains:
         maps = [state, *(others[name] for name in sorted(others, key=int))]
         return cls(
             Variation.from_state(state["variation"]),
-            named_bins(state["bins"], ()),
-            state["origin"],
+            Settings(**state["settings"] | {"bins": named_bins(state["settings"]["bins"], ())}),
+            state["source"],
             state["chain"],
             state["offsets"],
             *(np.array([tree[name] for tree in maps]) for name in RECORDS),
@@ -99,7 +132,7 @@ def join_chains(parts: Sequence[Chains]) -> Chains:
     """The chains of runs that differ only in `first_chain` and `chains`, in the order of their numbers."""
     if not parts:
         raise InputError("there are no chains to join")
-    if len({part.origin for part in parts}) > 1:
+    if any((part.source, part.settings) != (parts[0].source, parts[0].settings) for part in parts):
         raise InputError("the chains come from different data, spectra or [gibbs] keys, so they cannot be joined")
     if len(lengths := {part.cl.shape[2] for part in parts}) > 1:
         raise InputError(f"the chains differ in gibbs.samples ({spans(lengths)}): extend the shorter ones first")

@@ -14,11 +14,9 @@ import numpy as np
 from lowl_hpc.arrays import Floats, Indices
 from lowl_hpc.errors import InputError
 from lowl_hpc.sampling import inverse_gamma
-from lowl_hpc.sky.spectra import Variation, dl_factor
+from lowl_hpc.sky.spectra import Variation, dl_factor, spectra_of
 
 Bins = Sequence[int] | Mapping[str, Sequence[int]] | None
-
-PARITY_ODD = ("TB", "EB")
 
 _QUADRATURE_CELLS = 256
 
@@ -29,7 +27,12 @@ def sampled_spectra(variation: Variation) -> tuple[str, ...]:
         autos = (2 * name[0], 2 * name[1])
         if not set(autos) <= set(variation.vary):
             raise InputError(f"likelihood.vary: Gibbs sampling varies {name} only together with {' and '.join(autos)}")
-    return tuple(name for name in variation.vary if name not in PARITY_ODD)
+    return tuple(name for name in variation.vary if name not in parity_odd(variation))
+
+
+def parity_odd(variation: Variation) -> list[str]:
+    """The spectra between sampled fields that a chain holds at zero."""
+    return [name for name in spectra_of(variation.modes) if name in ("TB", "EB")]
 
 
 @dataclass(frozen=True, eq=False)

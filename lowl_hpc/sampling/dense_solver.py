@@ -1,0 +1,68 @@
+"""The sky step by a Cholesky factor in the space of the varied modes. The fixed signal is integrated out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.operators.mode_space import ModeSpace
+from lowl_hpc.operators.whitening import factorise
+from lowl_hpc.parallel.algebra import Cholesky, product
+from lowl_hpc.parallel.matrix import Matrix
+from lowl_hpc.sampling.sky_step import Realisation, SkySolver, per_mode
+
+
+def solver_bytes(modes: int) -> int:
+    """G, the factor of the sky step, and the factor of the blur."""
+    return 3 * 8 * modes**2
+
+
+class DenseSolver(SkySolver):
+    """Every method is collective over the grid of the mode space."""
+
+    blur_limit = 0.97
+    blur_below = 300.0
+
+    def __init__(self, space: ModeSpace) -> None:
+        self.modes = self.solved_modes = space.modes
+        self._gram, self._grid = space.gram, space.gram.grid
+        self._projected = space.projected().gather()
+        self._work = Matrix.zeros(self._grid, self._gram.shape)
+        self._factored = np.empty(0)  # the roots whose factor is in `_work`
+        traces = np.einsum("lii->li", self.modes.block_traces(self._gram, self.modes))
+        self.weights = traces / (2 * self.modes.multipoles[:, None] + 1)
+
+    def draw(self, map_index: int, roots: Floats, rng: np.random.Generator | None) -> Realisation:
+        """With K = I + RᵀG R = L Lᵀ, the sky is R L⁻ᵀ(L⁻¹Rᵀb + z)."""
+        if not np.array_equal(roots, self._factored):
+            self.modes.congruence(self._gram, roots, out=self._work, lower_only=True).add_diagonal(1.0)
+            factorise(self._work)
+            self._factored = roots.copy()
+        factor, mixers = Cholesky(self._work), per_mode(self.modes, roots)
+        projected = self._projected[:, map_index].reshape(len(mixers), -1)
+        column = factor.solve_lower(self._column(np.einsum("nab,na->nb", mixers, projected)))
+        if rng is not None:
+            column.local[...] += rng.standard_normal(self.modes.size)[column.rows, None]
+        white = factor.solve_lower(column, transpose=True).gather().reshape(projected.shape)
+        sky = np.einsum("nab,nb->na", mixers, white)
+        return Realisation(sky, projected - self.weigh(sky), sky)
+
+    def weigh(self, vector: Floats) -> Floats:
+        return self.weigh_columns(vector.reshape(-1, 1)).reshape(vector.shape)
+
+    def weigh_columns(self, columns: Floats) -> Floats:
+        """G times a thin array (k, columns)."""
+        if self._grid.comm.size == 1:
+            return self._gram.local @ columns
+        return product(self._gram, Matrix.from_array(self._grid, columns)).gather()
+
+    def blur_noise(self, scale: Floats) -> Callable[[Floats], Floats]:
+        matrix = self._gram.copy()
+        matrix.scale_rows(-scale.ravel())
+        matrix.local[...] *= scale.ravel()[matrix.columns]
+        matrix.add_diagonal(1.0)
+        factor = Cholesky.overwriting(matrix)
+        return lambda white: factor.multiply_lower(self._column(white)).gather().reshape(white.shape)
+
+    def _column(self, vector: Floats) -> Matrix:
+        return Matrix.from_array(self._grid, vector.reshape(-1, 1))
