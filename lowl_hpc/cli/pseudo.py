@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -30,7 +29,7 @@ def recipe(job: Job) -> Recipe[Tree]:
     keys, qml, sets = job.run.pseudo, job.run.qml, _data_sets(job)
     needs_fiducial = job.run.model.fiducial is not None or keys.covariance not in ("auto", "none")
     fiducial = job.fiducial if needs_fiducial else None
-    weights = job.comm.on_root(lambda: _read_weights(keys.weights, job.run)) if keys.weights else None
+    weights = job.comm.on_root(lambda: _read_weights(job.run))
     noise_maps = qml.noise_maps and inputs.read_maps(
         qml.noise_maps, job.run, job.data.footprint, job.comm, "qml.noise_maps"
     )
@@ -54,9 +53,11 @@ def recipe(job: Job) -> Recipe[Tree]:
             noise_maps=noise_maps or None,
             comm=job.engine,
         )
-        estimates = (
-            np.empty((0, *estimator.pair_weights.shape)) if job.data.maps is None else estimator.pair_estimates()
-        )
+        estimates = np.empty((0, *estimator.pair_weights.shape))
+        if job.data.maps is not None:
+            estimates = job.checkpoints.stage(
+                "estimates", job.engine.grid, lambda: {"cl": estimator.pair_estimates()}, keep=True
+            )["cl"]
         if fiducial is None or keys.covariance == "none":
             log.info("no covariance is written%s", ": it needs model.fiducial" * (fiducial is None))
             return _content(estimator, estimates, None)
@@ -84,8 +85,10 @@ def _data_sets(job: Job) -> list[DataSet]:
     return sets
 
 
-def _read_weights(path: Path, run: Run) -> Floats:
+def _read_weights(run: Run) -> Floats | None:
     """One column for all fields, or one for T and one for P."""
+    if (path := run.pseudo.weights) is None:
+        return None
     file = open_sky(path)
     if len(file.titles) > 2:
         raise InputError(f"pseudo.weights: {path} has {len(file.titles)} columns; give one, or one each for T and P")
@@ -95,7 +98,7 @@ def _read_weights(path: Path, run: Run) -> Floats:
 
 
 def _content(estimator: PseudoEstimator, estimates: Floats, covariance: Floats | None) -> Tree:
-    content = estimator._bands.state() | {
+    content: Tree = estimator._bands.state() | {
         "cl": estimator.combine(estimates),
         "coupling": estimator.coupling,
         "noise_bias": estimator.noise_bias,

@@ -51,7 +51,9 @@ class _Correlations:
         odd = polarised and x != y
         parts = [_Part(window, polarised, False, smooth(x, y))] if overlap else []
         if overlap and odd:
-            parts.append(_Part(window, True, True, TURNED[x][1] * (smooth("E", "E") + smooth("B", "B")) / 2))
+            # Each field leaks into the other, unless that one is pure.
+            leaks = [smooth(mode, mode) * (TURNED[mode][0] not in self._channels[i].pure) for mode in "EB"]
+            parts.append(_Part(window, True, True, TURNED[x][1] * (leaks[0] + leaks[1]) / 2))
         if level:
             parts.append(_Part(noise_window, polarised, odd, TURNED[x][1] * ones if odd else ones))
         return parts

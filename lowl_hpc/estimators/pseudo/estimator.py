@@ -32,7 +32,7 @@ def pseudo_estimator(
     cross: DataSet | None = None,
     pairs: str = "cross",
     apodize_deg: float = 0.0,
-    taper: str = "C2",
+    taper: str = "C1",
     weights: ArrayLike | None = None,
     pure: str = "",
     noise_maps: ArrayLike | Maps | None = None,
@@ -123,7 +123,7 @@ class PseudoEstimator:
                 return self._pairs.simulated_covariance(fiducial, count, seed)
             covariance = self._pairs.gaussian_covariance(fiducial, exact=method == "exact")
         if method == "analytic":
-            self._warn_of_approximation()
+            self._warn_of_approximation(covariance)
         return covariance
 
     def _covariance_method(self, method: str) -> str:
@@ -133,7 +133,7 @@ class PseudoEstimator:
             return method
         return "exact" if exact_work(self._pairs.channels) <= _AFFORDABLE_EXACT_WORK else "analytic"
 
-    def _warn_of_approximation(self) -> None:
+    def _warn_of_approximation(self, covariance: Floats) -> None:
         channels = self._pairs.channels
         doubts = {
             "pure E or B": bool(channels[0].pure),
@@ -141,11 +141,11 @@ class PseudoEstimator:
             "B modes on a cut sky": any("B" in name for name in self.spectra)
             and any(np.ptp(channel.weights[2]) > 0 for channel in channels),
         }
-        if found := [name for name, applies in doubts.items() if applies]:
-            warn(
-                f"the analytic covariance is rough for {', and for '.join(found)}; "
-                'pseudo.covariance = "simulations" or "exact" takes longer, and holds there'
-            )
+        advice = 'pseudo.covariance = "simulations" or "exact" takes longer, and always holds'
+        if not _is_semidefinite(covariance):
+            warn(f"the analytic covariance fails here, and is not positive definite; {advice}")
+        elif found := [name for name, applies in doubts.items() if applies]:
+            warn(f"the analytic covariance is rough for {', and for '.join(found)}; {advice}")
 
     def _combine_covariance(self, pair_covariance: Floats) -> Floats:
         weights = self.pair_weights.reshape(len(self.pairs), -1)
@@ -169,6 +169,15 @@ class PseudoEstimator:
         if len(stacks) > 1 and self._pairs.engine.comm.on_root(lambda: _repeats(stacks)):
             warn("two data sets hold the same maps, so their noise biases the cross-spectra")
         return stacks
+
+
+def _is_semidefinite(covariance: Floats) -> bool:
+    sigma = np.sqrt(np.abs(np.diagonal(covariance))) + 1e-150
+    try:
+        np.linalg.cholesky(covariance / np.outer(sigma, sigma) + 1e-8 * np.eye(len(sigma)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _repeats(stacks: list[Maps]) -> bool:

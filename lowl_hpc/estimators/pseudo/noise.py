@@ -1,6 +1,7 @@
 """The mean pseudo-spectra of a channel's noise, and products with its covariance."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from lowl_hpc.parallel.matrix import Matrix
 from lowl_hpc.parallel.tasks import TaskGroups
 from lowl_hpc.sky.dataset import DataSet
 
-_COLUMNS_PER_TASK = 64
+_COLUMNS_PER_TASK = 384
+
+# Narrow blocks, so that many ranks have a share in each task's columns.
+_BLOCK = 6
 
 
 def in_step(engine: Engine) -> TaskGroups:
@@ -28,7 +32,7 @@ def dense_noise(data: DataSet, engine: Engine) -> Matrix | None:
         return None
     size = data.footprint.size
     engine.require_memory("the noise covariance", 8 * size**2)
-    matrix = Matrix.zeros(engine.grid.whole_columns, (size, size))
+    matrix = Matrix.zeros(replace(engine.grid.whole_columns, block=_BLOCK), (size, size))
     data.noise.dense.add_to(matrix)
     return matrix
 
@@ -75,18 +79,14 @@ def white_spectra(channel: Channel) -> Floats:
 
 def _dense_spectra(channel: Channel, dense: Matrix, engine: Engine) -> Floats:
     """A N Aᵀ is the sum over columns j of (A N e_j)(A e_j)ᵀ: two transforms each, and no product of matrices."""
-    fields, size, comm = len(channel.modes), dense.shape[0], engine.comm
-    total, step = np.zeros((fields, fields, channel.lmax + 1)), _COLUMNS_PER_TASK
+    size = dense.shape[0]
 
     def work(task: int) -> Floats:
-        own = slice(task * step, (task + 1) * step)
-        if not len(columns := dense.columns[own]):
-            return comm.sum(np.zeros_like(total))
+        own = slice(*np.searchsorted(dense.columns, [task * _COLUMNS_PER_TASK, (task + 1) * _COLUMNS_PER_TASK]))
+        columns = dense.columns[own]
         units = np.zeros((len(columns), size))
         units[np.arange(len(columns)), columns] = 1
-        return comm.sum(all_spectra(channel.apply(dense.local[:, own].T), channel.apply(units)).sum(axis=0))
+        return engine.comm.sum(all_spectra(channel.apply(dense.local[:, own].T), channel.apply(units)).sum(axis=0))
 
-    # A rank's own columns depend on the rank count, and so does this checkpoint.
-    tasks = -(-dense.grid.axes()[1].longest(size) // step)
-    total += in_step(engine).map(f"noise bias on {comm.size} ranks", tasks, work).sum(axis=0)
+    total = in_step(engine).map("noise bias", -(-size // _COLUMNS_PER_TASK), work).sum(axis=0)
     return (total + total.swapaxes(0, 1)) / 2

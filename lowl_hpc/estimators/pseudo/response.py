@@ -73,7 +73,9 @@ class Response:
             response = response + (other_side(weights) if other_side else response).transpose(1, 0, 3, 2, 4)
             return np.array([response[modes.index(name[0]), modes.index(name[1])] for name in self.names])
 
-        rows = engine.groups().map("deprojection", count, work).swapaxes(0, 1)
+        rows = engine.checkpoints.stage(
+            "templates", engine.grid, lambda: {"rows": engine.groups().map("deprojection", count, work)}, keep=True
+        )["rows"].swapaxes(0, 1)
         for (i, x), (j, y) in itertools.product(enumerate(modes), repeat=2):
             self.matrix[:, :count, self._column(x + y)] += rows[:, :, i, j]
         self.offset[:, :count] = 0

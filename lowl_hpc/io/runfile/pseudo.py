@@ -10,7 +10,7 @@ from lowl_hpc.io.runfile.schema import Between
 @dataclass(frozen=True)
 class PseudoSection:
     apodize_deg: Annotated[float, Between(0, 180)] = 0.0
-    taper: Literal["C1", "C2"] = "C2"
+    taper: Literal["C1", "C2"] = "C1"
     weights: Path | None = None
     pure: Literal["", "B", "E", "EB"] = ""
     covariance: Literal["auto", "exact", "analytic", "simulations", "none"] = "auto"
