@@ -49,7 +49,7 @@ def run(job: Job) -> None:
     pairs = {f"half_difference_{i + 1}_{j + 1}": (i, j) for i, j in combinations(range(1 + len(keys.channels)), 2)}
     folders = [job.output / name for name in (*pairs, "")]
     product = job.output / "prepare.h5"
-    used = [path for own, each in runs for path in (own, *named_paths(each)) if path != each.qml.cross]
+    used = [path for own, each in runs for path in (own, *named_paths(each))]
     comm.on_root(lambda: require_free(folders, used, ours=product.exists()))
     request = _read(job, runs)
     inherited = comm.on_root(lambda: inherited_sections(job.run, request.lmax))

@@ -105,8 +105,9 @@ class Analysis:
     def __init__(self, nside: int, lmax: int, threads: int = 1) -> None:
         self.nside, self.lmax, self._threads = nside, lmax, threads
         self.rings = Rings.healpix(nside, lmax)
-        # Beyond this the exact weights grow uneven, which would raise the noise.
+        # No exact weights exist beyond 3 Nside, and at high Nside they are slow to find near that limit.
         self._has_exact_weights = 2 * lmax < min(3 * nside, 2 * nside + 64)
+        self.converges_slowly = lmax > 2 * nside
 
     @cached_property
     def weights(self) -> Floats | float:
@@ -129,10 +130,8 @@ class Analysis:
             return alm
         return self._solve(self._gram, alm, self.lmax)
 
-    def for_many(self, field_count: int) -> Callable[[Alm], Alm]:
-        """`decouple`, at a cost up front that thousands of calls repay where iterations converge slowly."""
-        if self.lmax <= 2 * self.nside or self._has_exact_weights:
-            return self.decouple
+    def factorized(self, field_count: int) -> Callable[[Alm], Alm]:
+        """`decouple`, at a cost up front that thousands of calls repay where it `converges_slowly`."""
         self.decouple(self.rings.adjoint(np.eye(field_count, self.rings.npix)))  # refuses a singular K
         return _block_inverse(self._gram, self.lmax, field_count)
 

@@ -113,7 +113,7 @@ def prepare(
     )
     largest = max(source.data.footprint.npix for source in sources)
     stacks = (len(sources) + 4) * len(first.required_maps()) * bare.footprint.npix
-    engine.require_memory("Preparing the maps", 0, 8 * len(fields) * (stacks + 4 * largest))
+    engine.require_memory("Preparing the maps", 0, 8 * len(fields) * (stacks + (4 + 3 * len(sources)) * largest))
     operators = [_operator(source, bare, beam is not None, engine) for source in sources]
     kept = _common_footprint(sources, operators, bare.footprint, mask_threshold)
     _require_memory(sources, len(wanted), kept, beam is not None, engine)

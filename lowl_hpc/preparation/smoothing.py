@@ -123,7 +123,13 @@ class Smoothing:
 
     @cached_property
     def _decouple(self) -> Callable[[Alm], Alm]:
-        return self._analysis.for_many(len(self._input.fields))
+        analysis, fields = self._analysis, len(self._input.fields)
+        if not analysis.converges_slowly:
+            return analysis.decouple
+        # The blocks hold a tenth of K.
+        block_bytes = 8 * (fields * (analysis.lmax + 1) ** 2) ** 2 // 10
+        self._engine.require_memory(f"Smoothing noise with prepare.lmax above {2 * analysis.nside}", 0, block_bytes)
+        return analysis.factorized(fields)
 
     @cached_property
     def _parents(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """`lowl prepare`, from files to a run file that the other commands take as it is."""
 
+import subprocess
+import sys
 import tomllib
 from types import SimpleNamespace
 
@@ -19,6 +21,7 @@ from lowl_hpc.preparation.pipeline import prepare
 from lowl_hpc.sky.dataset import DataSet
 from lowl_hpc.sky.spectra import dl_factor
 from tests.support.command import lowl, write_run
+from tests.support.fixtures import ROOT
 from tests.support.prepared import beam_of, noise_of
 from tests.support.sky import ragged_mask, toy_spectra
 
@@ -101,7 +104,7 @@ def test_the_new_run_file_runs_from_anywhere_with_the_methods_of_the_old(tmp_pat
         model={"lmax": 12, "marginalize": ["monopole", "dipole"]},
         likelihood={"models": "theory.txt", "lmax": 10, "vary": ["EE"]},
         qml={"bins": [2, 4, 8, 11], "cross": "other.toml", "noise_maps": "other.fits"},
-        gibbs={"chains": 2},
+        gibbs={"chains": 2, "bins": {"EE": [2, 9]}},
     )
     monkeypatch.chdir(tmp_path)
     with pytest.warns(LowlWarning, match="qml.noise_maps describes the input"):
@@ -109,7 +112,7 @@ def test_the_new_run_file_runs_from_anywhere_with_the_methods_of_the_old(tmp_pat
     keys = tomllib.loads((folder / "run.toml").read_text())
     assert keys["model"] == {"fiducial": str(tmp_path / "theory.txt"), "lmax": 5, "marginalize": ["monopole", "dipole"]}
     assert keys["qml"] == {"bins": [2, 4, 6], "cross": str(tmp_path / "out/run.toml")}
-    assert keys["gibbs"] == {"chains": 2} and "prepare" not in keys
+    assert keys["gibbs"] == {"chains": 2, "bins": {"EE": [2, 6]}} and "prepare" not in keys
     lowl("likelihood", folder / "run.toml", cwd="/")
     assert np.isfinite(read_product(folder / "out/likelihood.h5", ["loglike"])["loglike"]).all()
 
@@ -142,6 +145,26 @@ def test_a_covariance_of_the_kept_pixels_zeroes_the_others(tmp_path):
     np.save(tmp_path / "kept.npy", spread @ spread.T)
     folder = run(raw(tmp_path, noise={"covariance": "kept.npy", "unit": "uK", "ordering": "RING"}))
     assert_describes(folder, from_arrays(sky(1), mask_t=mask, mask_p=mask, noise_covariance=spread @ spread.T))
+
+
+@pytest.mark.filterwarnings("ignore:.*(count as zero|UNSEEN)")
+def test_unseen_pixels_and_a_processing_mask_both_count_as_zero(tmp_path):
+    mask = ragged_mask(4, 0.9, 1)
+    expected, path = from_arrays(sky(1), mask_t=mask, mask_p=mask), raw(tmp_path)
+    for processing_mask in ("data", tmp_path / "cut.fits"):
+        assert_describes(run(path, f"prepare.processing_mask={processing_mask}"), expected)
+    write_maps(tmp_path / "raw.fits", np.where(mask, sky(1), np.nan), TITLES)
+    assert_describes(run(path, f"output={tmp_path / 'unseen'}"), expected)
+
+
+@pytest.mark.parametrize("rms", [[3.0, 0.2], "rms.fits"])
+def test_white_noise_without_smoothing_stays_diagonal(tmp_path, rms):
+    levels = np.abs(sky(4)) if rms == "rms.fits" else np.array([[3.0], [0.2], [0.2]]) * np.ones(NPIX)
+    write_maps(tmp_path / "rms.fits", levels, TITLES)
+    data = job_of(run(raw(tmp_path, noise={"rms": rms}), "prepare={regularize=0.5}") / "run.toml").data
+    assert data.noise.dense is None
+    np.testing.assert_allclose(data.noise.variance, data.footprint.pack(levels) ** 2 + 0.25)
+    np.testing.assert_allclose(data.beam, beam_of(5, 11))
 
 
 def test_a_rerun_reuses_sound_files_and_remakes_altered_ones(tmp_path):
@@ -232,3 +255,12 @@ def test_refusals(tmp_path, monkeypatch, override, message):
     with pytest.raises(InputError, match=message):
         run(raw(tmp_path), override)
     assert not (tmp_path / "out/run.toml").exists()
+
+
+@pytest.mark.slow
+def test_the_wmap_example_agrees_with_the_published_spectrum(shared, tmp_path):
+    subprocess.run(
+        [sys.executable, ROOT / "examples/wmap_cross_spectrum.py", shared / "data/wmap", tmp_path], check=True
+    )
+    _, dl, sigma, published = np.loadtxt(tmp_path / "spectrum.txt").T
+    assert np.sqrt(np.mean(((dl - published) / sigma) ** 2)) < 0.8

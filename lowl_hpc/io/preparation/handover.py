@@ -19,7 +19,7 @@ from lowl_hpc.io.runfile.prepare import PrepareSection
 _OF_THE_INPUT = ("output", "data", "noise", "prepare")
 
 # Keys of other sections that name maps, which do not have the output's resolution and noise.
-_MAP_KEYS = ("noise_maps", "weights", "weights_t", "weights_p")
+_MAP_KEYS = ("noise_maps", "cross_noise_maps", "weights")
 
 
 def inherited_sections(run: Run, lmax: int) -> Tree:
@@ -35,16 +35,30 @@ def inherited_sections(run: Run, lmax: int) -> Tree:
             del keys[key]
         if name in ("model", "likelihood", "qml") and keys.get("lmax", 0) > lmax:
             keys["lmax"] = lmax
+        if "bins" in keys:
+            keys["bins"] = _cut(keys["bins"], lmax, f"{name}.bins")
     if run.likelihood.lmin > lmax:
         raise InputError(f"likelihood.lmin = {run.likelihood.lmin} is above l = {lmax}, where the prepared maps end")
-    if run.qml.bins and run.qml.bins[-1] > lmax + 1:
-        sections["qml"]["bins"] = [*(edge for edge in run.qml.bins if edge <= lmax), lmax + 1]
-        if len(sections["qml"]["bins"]) < 2:
-            raise InputError(f"qml.bins start above l = {lmax}, where the prepared maps end")
-    # The second data set may be raw too, or a run file that its own preparation has yet to write.
-    if run.qml.cross and run.qml.cross.exists() and (other := read_run(run.qml.cross)).prepare != PrepareSection():
-        sections["qml"]["cross"] = _plain(other.output / "run.toml")
+    if run.qml.cross:
+        sections["qml"]["cross"] = _counterpart(run.qml.cross)
+    if run.pseudo.channels:
+        sections["pseudo"]["channels"] = [_counterpart(path) for path in run.pseudo.channels]
     return sections
+
+
+def _cut(bins: list[int] | dict[str, Any], lmax: int, key: str) -> list[int] | dict[str, Any]:
+    if isinstance(bins, dict):
+        return {name: _cut(edges, lmax, f"{key}.{name}") for name, edges in bins.items()}
+    if bins and bins[0] > lmax:
+        raise InputError(f"{key} start above l = {lmax}, where the prepared maps end")
+    return bins if max(bins, default=0) <= lmax + 1 else [*(edge for edge in bins if edge <= lmax), lmax + 1]
+
+
+def _counterpart(path: Path) -> str:
+    """The run file that preparing another data set leaves. One without [prepare], or not yet there, stays."""
+    if path.exists() and (other := read_run(path)).prepare != PrepareSection():
+        path = other.output / "run.toml"
+    return _plain(path)
 
 
 def write_run_file(path: Path, inherited: Tree, own: Tree) -> None:

@@ -54,13 +54,12 @@ def without_model(run: Run, lmax: int | None = None, marginalize: tuple[Path, ..
 def read_channel(run: Run, outline: inputs.Outline, name: str, comm: Comm) -> Channel:
     """The input that a run file `without_model` describes."""
     masked = outline.footprint
-    whole = replace(run, data=replace(run.data, mask=None, mask_t=None, mask_p=None))
-    if run.prepare.under_mask == "zero":
-        whole = run
-    elif _covers_kept_pixels_only(outline):
+    processing = run.prepare.processing_mask
+    if processing is None and _covers_kept_pixels_only(outline):
         log.info("%s does not cover the masked pixels, so they count as zero", run.noise.covariance)
-        whole = run
-    data = inputs.read_data(whole, comm)
+    elif processing != "data":
+        run = replace(run, data=replace(run.data, mask=processing, mask_t=None, mask_p=None, mask_columns=None))
+    data = inputs.read_data(run, comm)
     blocks = comm.on_root(lambda: _read_pixel_covariance(run, masked.fields, masked.nside))
     return Channel(data, flags_of(masked, "T"), flags_of(masked, "QU"), blocks, run.prepare.cmb, name)
 

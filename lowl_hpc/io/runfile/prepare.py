@@ -22,7 +22,7 @@ class PrepareSection:
     templates: tuple[Path, ...] = ()
 
     # These describe one input, so each channel and template has them in its own run file.
-    under_mask: Literal["keep", "zero"] = "keep"
+    processing_mask: Literal["data"] | Path | None = None
     pixel_covariance: Path | None = None
     pixel_covariance_unit: str | None = None
     cmb: NonNegative = 1.0
