@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lowl_hpc.arrays import Flags, Floats
-from lowl_hpc.errors import InputError
+from lowl_hpc.errors import InputError, warn
 from lowl_hpc.io.formats.beams import read_beam
 from lowl_hpc.io.formats.files import expand, matches
 from lowl_hpc.io.formats.maps import read_templates
@@ -67,9 +67,18 @@ def read_data(run: Run, comm: Comm, *, with_maps: bool = True) -> DataSet:
     beam = comm.on_root(lambda: read_beam(run.beam, sources.nside, lmax, sources.fields))
     unseen, digest = sources.stack.survey(comm) if sources.stack else (None, "")
     footprint, noise, templates = comm.on_root(lambda: _observed(sources, unseen))
-    return DataSet(
-        footprint, beam, noise, templates, sources.stack.on(footprint, digest, comm) if sources.stack else None
-    )
+    maps = sources.stack.on(footprint, digest, comm) if sources.stack else None
+    if maps is not None and run.data.unit and "T" in sources.fields:
+        comm.on_root(lambda: _doubt_unit(maps.read(0, 1)[0, : len(footprint.pixels_t)], run))
+    return DataSet(footprint, beam, noise, templates, maps)
+
+
+def _doubt_unit(temperature: Floats, run: Run) -> None:
+    # The CMB's rms is 20 to 110 µK, and a wrong unit is out by a thousand.
+    if 0 < (rms := temperature.std()) < 0.15 or rms > 15_000:
+        warn(
+            f'the first T map has an rms of {rms:.3g} µK, far from the CMB\'s: is data.unit = "{run.data.unit}" right?'
+        )
 
 
 def _open(run: Run, comm: Comm, with_maps: bool, arrays: int) -> Sources:
@@ -95,7 +104,7 @@ def _observed(sources: Sources, unseen: Flags | None) -> tuple[Footprint, Noise,
     marginalize: list[str | Floats] = [item for item in run.model.marginalize if isinstance(item, str)]
     for file in sources.templates:
         maps = read_templates(file, fields, run.data)
-        masks = without(masks, np.isnan(maps).any(axis=0), fields, f"{file.path} is UNSEEN or NaN")
+        masks = without(masks, np.isnan(maps.sum(axis=0)), fields, f"{file.path} is UNSEEN or NaN")
         marginalize.append(maps)
     located = sources.covariance and sources.covariance.locate(nside, fields, [sources.with_unused(stated), masks])
     if located:
@@ -104,6 +113,10 @@ def _observed(sources: Sources, unseen: Flags | None) -> tuple[Footprint, Noise,
     kept = ", ".join(f"{np.count_nonzero(mask)} in {part}" for part, mask in masks.items())
     log.info("%s at Nside %d: of %d pixels, %s are kept", fields, nside, footprint.npix, kept)
     variance = noise_variance(footprint, rms, f"noise.rms = {run.noise.rms}")
+    if not located and rms.ndim == 2 and (silent := np.count_nonzero(variance == 0)):
+        warn(
+            f"{run.noise.rms} is zero in {silent} kept value(s), which count as free of noise; mask any unobserved ones"
+        )
     return (
         footprint,
         Noise(variance, located.on(footprint) if located else None),
@@ -127,9 +140,11 @@ def read_fiducial(run: Run, comm: Comm) -> Floats:
     fields = read_fields(run)
 
     def read() -> Floats:
-        file = read_spectra(path, lmax, run.model.fiducial_format, "model.fiducial_format", is_cmb=True)
+        file = read_spectra(path, lmax, run.model.fiducial_format, "model.fiducial_format")
         file.require(spectra_of(MODES[fields]))
         log.info("fiducial %s: %s", path, file.description)
+        if file.doubt:
+            warn(file.doubt)
         return checked_fiducial(file.cl, fields, str(path))
 
     return comm.on_root(read)

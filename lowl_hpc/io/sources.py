@@ -42,9 +42,10 @@ class Sources:
         keys, noise = run.data, run.noise
         stack = Stack.open(keys.maps, fields, keys, "data.maps") if with_maps and keys.maps is not None else None
         templates = [open_sky(path) for path in _template_paths(run)]
-        others = [*(mask_path(keys, part) for part in parts_of(fields)), noise.rms]
+        masks = [mask_path(keys, part) for part in parts_of(fields)]
         files = [reader.file for reader in stack.readers] if stack else []
-        files += [open_sky(path) for path in others if isinstance(path, Path)] + templates
+        files += [open_sky(path, may_be_raw=True) for path in masks if path] + templates
+        files += [open_sky(noise.rms)] if isinstance(noise.rms, Path) else []
         covariance = Covariance.open(noise.covariance, noise) if noise.covariance else None
         nsides = {"data.nside": keys.nside} | {str(file.path): file.nside for file in files}
         frames = {str(file.path): file.frame for file in files}

@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,16 @@ from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.io.formats import conventions
 from lowl_hpc.io.formats.multipoles import MultipoleTable, read_multipole_table
 from lowl_hpc.io.runfile.data import BeamSection, BeamShape
+from lowl_hpc.io.runfile.limits import largest_lmax
 from lowl_hpc.sky.beams import cosine_beam, gaussian_beam
+from lowl_hpc.sky.pixel_window import pixel_window
 
 log = logging.getLogger(__name__)
 
 _KINDS = ("fwhm_arcmin", "cosine", "file")
 _TITLES = {"T": "T|TT|I|INT|TEMP|TEMPERATURE", "P": "P|POL|POLARI[SZ]ATION|E|EE|GRADIENT", "B": "B|BB|CURL"}
+
+_pixel_window = lru_cache(maxsize=1)(pixel_window)
 
 
 def read_beam(keys: BeamSection, nside: int, lmax: int, fields: str = "TQU", key: str = "beam") -> Floats:
@@ -59,9 +64,9 @@ def _transfer(shape: BeamShape, part: str, nside: int, lmax: int, key: str) -> F
     if shape.pixel_window is False:
         log.info("%s beam: %s; no pixel window added", part, how)
         return beam
-    from lowl_hpc.sky.pixel_window import pixel_window
-
-    window = pixel_window(nside, lmax)[row]
+    if lmax > (limit := largest_lmax(nside)):
+        raise InputError(f"lmax = {lmax} is above {limit}, the limit for the pixel window of Nside {nside}")
+    window = _pixel_window(nside, lmax)[row]
     if shape.file is not None and _includes(beam, window, nside):
         warn(f"{shape.file} seems to include the pixel window already; if so, set {key}.pixel_window = false")
     log.info("%s beam: %s; times the Nside %d pixel window", part, how, nside)
@@ -118,7 +123,7 @@ def _names(table: MultipoleTable, shape: BeamShape, key: str) -> list[str | None
                 conventions.agreed(titled, name, table.path, f"{key}.columns")
         return names
     names = list(table.names or [])
-    if width == 2 and names == ["L", "B"]:  # B for beam
+    if names in (["L", None], ["L", "B"]):  # B for beam
         return ["L", "T"]
     if {"T", "P"} & set(names) and (table.is_fits or "L" in names):
         return names

@@ -12,8 +12,11 @@ _FIELDS |= {"Q": "Q", "QPOL": "Q", "U": "U", "UPOL": "U"}
 _BY_POSITION = {1: "T", 2: "QU", 3: "TQU"}
 
 # Titles of columns that come with a map, and are not one.
-_COMPANION = re.compile(r"N_?OBS|HITS?|COV|VAR|ERR|WEIGHT|SPUR|^(II|IQ|IU|QQ|QU|UU)$")
+_COMPANION = re.compile(r"N_?OBS|HITS|NHIT|^HIT|COV|VAR|ERR|WEIGHT|SPUR|^(II|IQ|IU|QQ|QU|UU)$")
 _MASK_OR_RMS = re.compile(r"MASK|RMS|SIGMA")
+
+# Titles that say nothing, so that position may speak.
+_PLACEHOLDER = re.compile(r"(C|F|COL|COLUMN|FIELD|UNKNOWN|SIGNAL|DATA|MAP|MASK|RMS|SIGMA)[ _]?\d")
 
 
 def field_of(title: str) -> str | None:
@@ -40,10 +43,16 @@ def candidates(file: SkyFile, marks: str = "") -> list[int]:
 
 
 def find_fields(file: SkyFile, columns: Sequence[int]) -> dict[str, int]:
-    """The column of each field: by title, or by position where no title names one. Empty if in doubt."""
-    titled = [(field, column) for column in columns if (field := field_of(file.titles[column]))]
-    if titled:
-        return dict(titled) if len(dict(titled)) == len(titled) else {}
+    """The column of each field: by title, or by position where the titles say nothing. Empty if in doubt."""
+    titles = {column: file.titles[column].upper() for column in columns}
+    exact = [(field, column) for column, title in titles.items() if (field := field_of(title))]
+    # Such as Q_ML and U_ML.
+    words = [(_FIELDS.get(word), column) for column, title in titles.items() for word in re.split(r"[\W_]", title)]
+    if titled := exact or [(field, column) for field, column in words if field]:
+        distinct = len(dict(titled)) == len({column for _, column in titled}) == len(titled)
+        return dict(titled) if distinct else {}
+    if len(columns) > 1 and not all(map(_PLACEHOLDER.fullmatch, titles.values())):
+        return {}
     return dict(zip(_BY_POSITION.get(len(columns), ""), columns, strict=False))
 
 

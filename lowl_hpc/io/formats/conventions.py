@@ -67,6 +67,12 @@ def polcconv_of(text: str | None, path: Path) -> str | None:
     return _one_of(text, {"COSMO": "COSMO", "HEALPIX": "COSMO", "IAU": "IAU"}, "POLCCONV", path)
 
 
+def sign_remark(fields: str, polcconv: str | None) -> str:
+    """What the log says of the sign of U."""
+    remarks = {"IAU": "; IAU, so U is negated", "COSMO": "; COSMO", None: "; taken as COSMO"}
+    return remarks[polcconv] if "U" in fields else ""
+
+
 def frame_of(text: str) -> str | None:
     """The coordinates that COORDSYS names."""
     name = text.strip().upper()

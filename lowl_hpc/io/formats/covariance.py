@@ -48,17 +48,16 @@ class Covariance:
         def says(*names: str) -> str:
             return next((str(file.says[name]) for name in names if name in file.says), "")
 
-        stated, keyed = (
-            conventions.stated_unit(says("unit", "units", "bunit"), path),
-            conventions.keyed_unit(keys.unit, "noise.unit"),
-        )
+        stated = conventions.stated_unit(says("unit", "units", "bunit"), path)
+        keyed = conventions.keyed_unit(keys.unit, "noise.unit")
         unit = conventions.settled(stated and stated.name, keyed and keyed.name, path, "noise.unit", "its unit")
-        inverse = conventions.agreed(_TRUTH.get(says("inverse").lower()), keys.inverse, path, "noise.inverse")
-        for spelled in (stated, keyed):
-            if spelled and spelled.power != 1 and (spelled.power < 0 or spelled is stated):
-                inverse = conventions.agreed(
-                    spelled.power < 0, inverse, path, f"noise.inverse, against the unit {spelled},"
-                )
+        stated_inverse = _TRUTH.get(says("inverse").lower(), stated.power < 0 if stated and stated.power != 1 else None)
+        inverse = conventions.agreed(stated_inverse, keys.inverse, path, "noise.inverse")
+        if keyed and keyed.power < 0 and not inverse:
+            raise InputError(f'noise.unit = "{keys.unit}" is that of an inverse covariance: set noise.inverse = true')
+        # WMAP's files say so only in prose.
+        if inverse is None and re.search("inverse", says("comment") + says("extname") + file.format, re.I):
+            raise InputError(f"{path} may be an inverse covariance, to judge by its header: set noise.inverse")
         ordering = conventions.settled(
             conventions.ordering_of(says("ordering"), path),
             conventions.ordering_of(keys.ordering, path),
@@ -67,15 +66,17 @@ class Covariance:
             "whether it is RING or NESTED",
         )
         polcconv = conventions.polcconv_of(says("polcconv"), path)
-        fields = conventions.agreed(_blocks(says("fields"), path), _blocks(keys.fields, "noise"), path, "noise.fields")
         nside = conventions.check_nside(int(says("nside")), path) if says("nside").isdigit() else None
+        blocks = "TQUS" if nside and file.size == 4 * pixel_count(nside) else _blocks(says("fields", "stokes"))
+        if keys.fields is not None and not _blocks(keys.fields):
+            raise InputError(f'noise.fields = "{keys.fields}" is not one of "T", "QU", "TQU" and "TQUS"')
         return cls(
             file,
             unit,
             ordering,
             bool(inverse),
             conventions.agreed(polcconv, keys.polcconv, path, "noise.polcconv"),
-            fields,
+            conventions.agreed(blocks, _blocks(keys.fields), path, "noise.fields"),
             nside,
             conventions.frame_of(says("coordsys")),
         )
@@ -100,13 +101,14 @@ class Covariance:
             if block in fields:
                 rows[fields.index(block), kept] = start + np.arange(len(kept))
             start += len(kept)
-        sign = {"IAU": "; IAU, so U is negated", "COSMO": "; COSMO"}.get(self.polcconv or "", "; taken as COSMO")
         log.info(
             "noise covariance %s: %s, %s, %d rows for %s on %s; %s; %s%s",
             *(path, self.file.format, self.file.dtype.name, self.file.size, blocks, what, self.ordering),
             f"inverse, {self.unit}^-2" if self.inverse else f"{self.unit}^2",
-            sign * ("U" in fields),
+            conventions.sign_remark(fields, self.polcconv),
         )
+        if absent := "".join(field for field in fields if field not in blocks):
+            log.info("%s does not describe %s, whose noise is noise.rms alone", path, absent)
         return Located(self, self.file.diagonal(), rows, np.array([field in blocks for field in fields]))
 
     def _layout(self, npix: int, fields: str, maskings: Sequence[Masks]) -> tuple[str, list[Indices], str]:
@@ -190,11 +192,7 @@ class Located:
         return FileNoise(covariance.file, self.diagonal, index, factors, covariance.inverse)
 
 
-def _blocks(text: str | None, source: Path | str) -> str | None:
-    """The fields of a matrix. WMAP's S, for the spurious signal, may follow them."""
-    if not text:
-        return None
-    blocks = text.upper().replace("I", "T")
-    if not re.fullmatch("T|T?QUS?", blocks):
-        raise InputError(f'{source}: fields = "{text}" is not one of "T", "QU", "TQU" and "TQUS"')
-    return blocks
+def _blocks(text: str | None) -> str | None:
+    """The fields of a matrix, if `text` spells them. WMAP's S, for the spurious signal, may follow."""
+    blocks = (text or "").upper().replace("I", "T")
+    return blocks if re.fullmatch("T|T?QUS?", blocks) else None

@@ -71,6 +71,11 @@ def open_binary(path: Path) -> Iterator[io.BufferedIOBase]:
             yield file
 
 
+def is_compressed(path: Path) -> bool:
+    with open_binary(path) as file:
+        return isinstance(file, gzip.GzipFile)
+
+
 def content_size(path: Path) -> int:
     with open_binary(path) as file:
         return file.seek(0, io.SEEK_END)

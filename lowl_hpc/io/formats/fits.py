@@ -129,6 +129,8 @@ def _read_header(file: io.BufferedIOBase, path: Path, first_key: bytes) -> Heade
                 return header
             if card[8:9] == b"=":
                 header.setdefault(key, _value(card[9:]))
+            elif key == "COMMENT":
+                header[key] = header.get(key, "") + " " + card[8:].decode("latin-1").strip()
         block = file.read(_BLOCK)
     raise InputError(f"{path} is cut short within a FITS header")
 

@@ -13,7 +13,7 @@ from lowl_hpc.errors import InputError
 from lowl_hpc.io.atomic import atomically
 from lowl_hpc.io.formats import conventions
 from lowl_hpc.io.formats.columns import candidates, choose_columns, find_fields
-from lowl_hpc.io.formats.conventions import MICROKELVIN
+from lowl_hpc.io.formats.conventions import MICROKELVIN, sign_remark
 from lowl_hpc.io.formats.skyfile import SkyFile, open_sky
 from lowl_hpc.io.runfile.data import DataSection
 from lowl_hpc.sky.footprint import Footprint
@@ -45,7 +45,7 @@ class MapReader:
         conventions.check_nside(self.file.nside, self.file.path, self.ordering == "NESTED")
 
     def __str__(self) -> str:
-        titles = ", ".join(self.file.titles[column] for column in self.columns)
+        titles = "column(s) " + ", ".join(self.file.titles[column].removeprefix("COLUMN") for column in self.columns)
         parts = [self.file.format, f"Nside {self.file.nside}", self.ordering, self.file.frame, titles, self.remarks]
         return "; ".join(filter(None, parts))
 
@@ -100,7 +100,7 @@ def open_maps(path: Path, fields: str, keys: DataSection, section: str = "data")
         units.append(unit.name)
     polcconv = conventions.agreed(file.polcconv, keys.polcconv, path, f"{section}.polcconv") if "U" in fields else None
     factors = [MICROKELVIN[unit] * _sign(field, polcconv) for field, unit in zip(fields, units, strict=True)]
-    remarks = ", ".join(dict.fromkeys(units)) + _sign_remark(fields, polcconv)
+    remarks = ", ".join(dict.fromkeys(units)) + sign_remark(fields, polcconv)
     return MapReader(file, columns, factors, pixel_ordering(file, keys.ordering, f"{section}.ordering"), remarks)
 
 
@@ -130,7 +130,7 @@ def read_templates(file: SkyFile, fields: str, keys: DataSection) -> Floats:
     polcconv = file.polcconv or keys.polcconv
     factors = [scale * _sign(field, polcconv) for field, scale in zip(held, scales, strict=True)]
     ordering = file.ordering or pixel_ordering(file, keys.ordering, "data.ordering")
-    reader = MapReader(file, columns, factors, ordering, f"{file.count} of {held}{_sign_remark(held, polcconv)}")
+    reader = MapReader(file, columns, factors, ordering, f"{file.count} of {held}{sign_remark(held, polcconv)}")
     log.info("template %s: %s", file.path, reader)
     values = reader.whole()
     templates = np.zeros((file.count, len(fields), values.shape[-1]))
@@ -140,12 +140,6 @@ def read_templates(file: SkyFile, fields: str, keys: DataSection) -> Floats:
 
 def _sign(field: str, polcconv: str | None) -> int:
     return -1 if (field, polcconv) == ("U", "IAU") else 1
-
-
-def _sign_remark(fields: str, polcconv: str | None) -> str:
-    return {"IAU": "; IAU, so U is negated", "COSMO": "; COSMO"}.get(polcconv or "", "; taken as COSMO") * (
-        "U" in fields
-    )
 
 
 def write_maps(

@@ -27,7 +27,7 @@ def mask_path(keys: DataSection, part: str) -> Path | None:
 
 def read_weights(path: Path, part: str, keys: DataSection) -> Floats:
     """The mask (npix,) of "T" or "P" in RING order, with no threshold. Unseen pixels have weight zero."""
-    file = open_sky(path)
+    file = open_sky(path, may_be_raw=True)
     if file.format == ".npy" and keys.ordering not in (None, "RING") and keys.mask_ordering is None:
         raise InputError(f"the maps are NESTED, and {path} does not state its own order: set data.mask_ordering")
     columns = _mask_columns(file, part, keys)

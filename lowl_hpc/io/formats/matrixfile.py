@@ -82,8 +82,8 @@ def _side(shape: tuple[int, ...], path: Path) -> int:
 
 
 def _chosen(matrices: dict[str, Any], name: str | None, path: Path) -> Any:
-    if name is None and len(matrices) == 1:
-        return next(iter(matrices.values()))
+    if name is None and (len(matrices) == 1 or "covariance" in matrices):
+        return matrices.get("covariance", next(iter(matrices.values())))
     if not matrices:
         raise InputError(f"{path} holds no two-dimensional array of floating-point numbers")
     if (name or "").strip("/") not in matrices:
@@ -103,16 +103,17 @@ def _hdf5(path: Path, name: str | None) -> MatrixFile:
     with reading(path), h5py.File(path, locking=False) as file:
         file.visititems(note)
         dataset = _chosen(matrices, name, path)
-        says = {key.lower(): _plain(value) for item in (file, dataset) for key, value in item.attrs.items()}
+        says: dict[str, Any] = {}
+        says |= {key.lower(): _as_text(value) for item in (file, dataset) for key, value in item.attrs.items()}
         says |= {key: dataset.parent[key][()] for key in ("pixels_t", "pixels_p") if key in dataset.parent}
         offset = None if dataset.chunks else dataset.id.get_offset()
         where = {"dataset": dataset.name} if offset is None else {"offset": offset}
         return MatrixFile(path, f"HDF5 {dataset.name}", _side(dataset.shape, path), dataset.dtype, says=says, **where)
 
 
-def _plain(attribute: Any) -> Any:
+def _as_text(attribute: Any) -> str:
     value = attribute.item() if isinstance(attribute, np.ndarray | np.generic) and attribute.size == 1 else attribute
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _fits_image(path: Path, name: str | None) -> MatrixFile:

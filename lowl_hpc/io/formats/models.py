@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lowl_hpc.errors import InputError, spans
+from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.io.formats.files import format_of, reading
-from lowl_hpc.io.formats.spectra import read_spectra
+from lowl_hpc.io.formats.spectra import read_spectra, unlike_cmb
 from lowl_hpc.io.runfile.data import SpectrumFormat
 from lowl_hpc.io.runfile.limits import MAX_COUNT
 from lowl_hpc.sky.models import Models
-from lowl_hpc.sky.spectra import SPECTRA, Variation
+from lowl_hpc.sky.spectra import SPECTRA, Variation, dl_factor
 
 log = logging.getLogger(__name__)
 
@@ -39,25 +39,39 @@ def count_models(paths: Sequence[Path]) -> int:
 
 def read_model_files(paths: Sequence[Path], variation: Variation, keys: SpectrumFormat | None) -> Models:
     """The models of files that `count_models` accepts, up to the last varied multipole."""
-    sets, layouts = [], dict[str, list[Path]]()
+    sets, doubts, layouts = [], [], dict[str, list[Path]]()
     for path in paths:
         if format_of(path) == "hdf5":
             sets.append(_read_hdf5(path, variation.lmax))
             description = f"HDF5, {len(sets[-1].cl)} model(s); C_l; µK^2"
+            doubts.append(_doubt(sets[-1], path, variation))
         else:
-            file = read_spectra(path, variation.lmax, keys, "model.models_format", is_cmb=True)
+            file = read_spectra(path, variation.lmax, keys, "model.models_format")
             file.require(variation.vary)
             sets.append(Models(file.cl[None], {}))
             description = file.description
+            doubts.append(file.doubt)
         layouts.setdefault(description, []).append(path)
     for description, alike in layouts.items():
         more = f" to {alike[-1].name} ({len(alike)} files)" * (len(alike) > 1)
         log.info("models %s%s: %s", alike[0], more, description)
+    if odd := [doubt for doubt in doubts if doubt]:
+        warn(odd[0] + f" (and {len(odd) - 1} more model file(s) look odd)" * (len(odd) > 1))
     if len(sets) == 1:
         return sets[0]
     shared = [name for name in sets[0].parameters if all(name in models.parameters for models in sets)]
     parameters = {name: np.concatenate([models.parameters[name] for models in sets]) for name in shared}
     return Models(np.concatenate([models.cl for models in sets]), parameters)
+
+
+def _doubt(models: Models, path: Path, variation: Variation) -> str | None:
+    """Judges the middle of the set, since a grid may reach far from the CMB."""
+    name = "TT" if "TT" in variation.vary else "EE"
+    cl = np.median(models.cl[:, SPECTRA.index(name), 2:31], axis=0)
+    if name not in variation.vary or not (cl > 0).all():
+        return None
+    doubt = unlike_cmb({name: cl * dl_factor(2 + np.arange(len(cl)))}, "cl")
+    return doubt and f"{path} {doubt}; its `cl` must be C_l in µK²"
 
 
 def _read_hdf5(path: Path, lmax: int) -> Models:

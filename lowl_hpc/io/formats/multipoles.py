@@ -19,6 +19,9 @@ Meaning = Callable[[str], str | None]
 _MULTIPOLE = re.compile(r"l|ell|ℓ|ells|multipoles?", re.I)
 _BRACKETS = re.compile(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)")
 
+# A word that may follow the titles on their line, and is not one more of them.
+_PROSE = re.compile(r"in|as|all|with|from|for|units?:?|[-=:]+|[CD]_?(?:l|ell)|.*K.*[2²]", re.I)
+
 
 @dataclass(frozen=True, eq=False)
 class MultipoleTable:
@@ -71,8 +74,8 @@ def read_multipole_table(path: Path, meaning: Meaning) -> MultipoleTable:
         raise InputError(f"{path} is a {kind} file, where a table in text or FITS is needed")
     table = read_table(path)
     width = table.values.shape[1]
-    found = (_titles(line, width, meaning) for line in reversed(table.header))
-    titles = next(filter(None, found), None)
+    found = [titles for line in reversed(table.header) if (titles := _titles(line, width, meaning))]
+    titles = max(found, key=lambda titles: sum(bool(_name(title, meaning)) for title in titles), default=None)
     names = titles and [_name(title, meaning) for title in titles]
     return MultipoleTable(path, False, table.values.T, titles, names or None, [""] * width, table.header)
 
@@ -87,12 +90,15 @@ def _titles(line: str, width: int, meaning: Meaning) -> list[str] | None:
     words = re.findall(r"[^\s,;|\"'#!%]+", _BRACKETS.sub("", re.sub(r"(\d+:)\s+", r"\1", line)))
     names = [_name(word, meaning) for word in words]
     if len(words) != width:
-        starts = [start for start, name in enumerate(names[:-1]) if name == "L" and names[start + 1]]
-        if not starts or len(words) < starts[0] + width or any(names[starts[0] + width :][:1]):
+        start = next((start for start, name in enumerate(names[:-1]) if name == "L" and names[start + 1]), None)
+        if start is None:
             return None
-        words, names = (items[starts[0] : starts[0] + width] for items in (words, names))  # type: ignore[assignment]
+        after = words[start + width :][:1]
+        if len(words) < start + width or (after and not _PROSE.fullmatch(after[0])):
+            return ["?"] * width  # titles, but not of these columns
+        words, names = words[start : start + width], names[start : start + width]
     # Prose may mention a spectrum, but only titles name l as well, or every column.
-    return words if any(name not in (None, "L") for name in names) and ("L" in names or all(names)) else None
+    return words if names[0] == "L" or all(names) or ("L" in names and set(names) - {None, "L"}) else None
 
 
 def _from_fits(path: Path, meaning: Meaning) -> MultipoleTable:

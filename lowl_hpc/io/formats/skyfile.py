@@ -11,11 +11,21 @@ import numpy as np
 
 from lowl_hpc.errors import InputError
 from lowl_hpc.io.formats import conventions
-from lowl_hpc.io.formats.files import StoredArray, content_size, fill, format_of, npy_array, open_binary, reading
+from lowl_hpc.io.formats.files import (
+    StoredArray,
+    content_size,
+    fill,
+    format_of,
+    is_compressed,
+    npy_array,
+    open_binary,
+    reading,
+)
 from lowl_hpc.io.formats.fits import Hdu, read_hdus
 from lowl_hpc.sky.healpix import nside_of, pixel_count
 
 _PIXEL_TITLES = ("PIXEL", "PIXELS", "PIX", "IPIX", "PIXEL_INDEX", "HPX_PIXEL")
+_MOST_COMPRESSED_VALUES = 1 << 21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +83,7 @@ class ArraySky(SkyFile):
         array, shape = self.array, (len(self.titles), pixel_count(self.nside))
         if array.fortran_order:
             with reading(self.path):
-                try:
-                    mapped = np.memmap(self.path, array.dtype, "r", array.offset, (self.count, *shape), order="F")
-                except ValueError:
-                    raise InputError(f"{self.path} is in Fortran order and compressed: unpack it") from None
+                mapped = np.memmap(self.path, array.dtype, "r", array.offset, (self.count, *shape), order="F")
             maps = np.array(mapped[start:stop], order="C")
         else:
             offset = array.offset + start * math.prod(shape) * array.dtype.itemsize
@@ -85,12 +92,16 @@ class ArraySky(SkyFile):
         return maps if list(columns) == list(range(shape[0])) else maps[:, columns]
 
 
-def open_sky(path: Path, *, rows_are_maps: bool = False) -> SkyFile:
+def open_sky(path: Path, *, rows_are_maps: bool = False, may_be_raw: bool = False) -> SkyFile:
     """Reads the headers alone. With `rows_are_maps`, a two-dimensional array is a stack of one field."""
     kind = format_of(path)
     if kind == "fits":
         return _table_sky(path)
-    array = npy_array(path) if kind == "npy" else _raw_array(path)
+    array = npy_array(path) if kind == "npy" else _raw_array(path) if may_be_raw else None
+    if array is None:
+        raise InputError(f"{path} is neither a HEALPix FITS file nor a .npy array")
+    if is_compressed(path) and (array.fortran_order or math.prod(array.shape) > _MOST_COMPRESSED_VALUES):
+        raise InputError(f"{path} is compressed, so it cannot be read a few maps at a time: unpack it")
     if not 1 <= len(array.shape) <= 3 or not math.prod(array.shape):
         raise InputError(f"{path} has shape {array.shape}, not (maps, fields, pixels)")
     count, columns, npix = (1, 1, *array.shape)[-3:]
@@ -115,14 +126,15 @@ def open_sky(path: Path, *, rows_are_maps: bool = False) -> SkyFile:
     )
 
 
-def _raw_array(path: Path) -> StoredArray:
+def _raw_array(path: Path) -> StoredArray | None:
+    """One map of raw floats, such as SRoll2's mask."""
     size = content_size(path)
     with open_binary(path) as file:
         is_text = re.fullmatch(rb"[\s -~]*", file.read(4096))
     for dtype in (np.dtype("<f4"), np.dtype("<f8")):
         if not is_text and pixel_count(math.isqrt(size // dtype.itemsize // 12)) * dtype.itemsize == size:
             return StoredArray(path, (size // dtype.itemsize,), dtype)
-    raise InputError(f"{path} is not a HEALPix FITS file, a .npy array, or one map of raw floats")
+    return None
 
 
 def _table_sky(path: Path) -> TableSky:
@@ -130,7 +142,7 @@ def _table_sky(path: Path) -> TableSky:
     if hdu is None:
         raise InputError(f"{path} has no table, so it is not a HEALPix map")
     if hdu.text("TEMPTYPE").upper().startswith("ANT"):
-        conventions.stated_unit("antenna temperature", path)
+        raise InputError(f"{path} is in antenna temperature, which takes a frequency to convert to K_CMB")
     lists_pixels = _lists_pixels(hdu)
     if lists_pixels:
         nside = hdu.integer("NSIDE")

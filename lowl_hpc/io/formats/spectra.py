@@ -31,6 +31,7 @@ class SpectrumFile:
     cl: Floats  # (6, lmax + 1) in µK², zero below l = 2 and for the spectra that the file lacks
     names: tuple[str, ...]  # the spectra that it has
     description: str  # how it was read
+    doubt: str | None  # what is odd about it, if it is meant to be the CMB
 
     def require(self, needed: Iterable[str]) -> None:
         """TB and EB may be absent, and so may BB from a file of scalar modes."""
@@ -39,13 +40,8 @@ class SpectrumFile:
             raise InputError(f"{self.path} has no {', '.join(missing)}; it has {', '.join(self.names)}")
 
 
-def read_spectra(
-    path: Path, lmax: int, keys: SpectrumFormat | None = None, key: str | None = None, *, is_cmb: bool = False
-) -> SpectrumFile:
-    """Spectra of any sign. `keys`, the table `key` of the run file, say what the file does not.
-
-    With `is_cmb`, a shape or size unlike the CMB's gets a warning.
-    """
+def read_spectra(path: Path, lmax: int, keys: SpectrumFormat | None = None, key: str | None = None) -> SpectrumFile:
+    """Spectra of any sign. `keys`, the table `key` of the run file, say what the file does not."""
     keys, table = keys or SpectrumFormat(), read_multipole_table(path, _spectrum)
     names = _names(table, keys, key)
     quantity = conventions.agreed(_stated_quantity(table), keys.quantity, path, f"{key}.quantity")
@@ -62,12 +58,12 @@ def read_spectra(
         cl[SPECTRA.index(name), 2:] = scales[name] * column[2:]
     if quantity == "dl":
         cl[:, 2:] /= dl_factor(np.arange(2, lmax + 1))
-    if is_cmb:
-        _doubt({name: scales[name] * dl for name, dl in low.items()}, path, quantity, key)
+    doubt = unlike_cmb({name: scales[name] * dl for name, dl in low.items()}, quantity)
+    doubt = doubt and f"{path} {doubt}; {key}.quantity and {key}.unit say what it holds"
     shown = ", ".join("dimensionless" if unit == "1" else f"{unit}^2" for unit in dict.fromkeys(units.values()))
     source = "by key" if keys.columns else "by title" if table.names else "CAMB's order, as its values show"
     description = f"columns {' '.join(name or '-' for name in names)} ({source}); {quantity[0].upper()}_l; {shown}"
-    return SpectrumFile(path, cl, tuple(name for name in SPECTRA if name in names), description)
+    return SpectrumFile(path, cl, tuple(name for name in SPECTRA if name in names), description, doubt)
 
 
 def _letters(title: str) -> str:
@@ -101,6 +97,10 @@ def _names(table: MultipoleTable, keys: SpectrumFormat, key: str | None) -> list
         raise InputError(
             f"{path}: neither titles nor values show which spectra its {len(table.values)} columns hold: {advice}"
         )
+    for title, name in zip(table.titles or (), names, strict=False):
+        hinted = {_spectrum(word) for word in re.split(r"[\W_]", title)} - {None, *names}
+        if hinted and not name and keys.columns is None:
+            raise InputError(f'{path}: it is not clear whether the column "{title}" is {hinted.pop()}: {advice}')
     if "L" not in names and not table.is_fits and keys.columns is None:
         raise InputError(f"{path} has no column of multipoles; if its first row is l = 0, {advice}")
     return names
@@ -117,8 +117,7 @@ def _in_camb_order(values: Floats) -> bool:
 def _stated_quantity(table: MultipoleTable) -> str | None:
     matches = (_TITLE.fullmatch(_letters(re.sub(r"^\d+:", "", title))) for title in table.titles or ())
     marks = {(match["before"] or match["after"] or "")[:1] for match in matches if match} - {""}
-    # CLASS writes "[l(l+1)/2pi] C_l's", and others use C_l as the name of any spectrum.
-    if re.search(r"(l|ell|ℓ)\*?\((l|ell|ℓ)\+1\)", "".join(table.remarks).lower().replace(" ", "")):
+    if any("[l(l+1)/2pi]" in line for line in table.remarks):  # CLASS
         return "dl"
     if len(marks) > 1:
         raise InputError(f"{table.path} mixes columns of C_l and of D_l")
@@ -159,9 +158,7 @@ def _unit(table: MultipoleTable, column: int, keys: SpectrumFormat, key: str | N
 
 
 def _unit_in_remarks(remarks: Sequence[str]) -> str | None:
-    if (remarks and re.match(r"[\W]*dimensionless", remarks[0], re.I)) or any(
-        re.match(r"\W*dimensionless total", line) for line in remarks
-    ):
+    if any(re.match(r"\W*dimensionless(\W*$|.*C_l)", line, re.I) for line in remarks):  # CLASS
         return "1"
     squares = re.findall(
         r"(?<![\w\\])((?:\\?mu ?|micro-? ?|milli-? ?|[uµμmn])?K(?:_?CMB)?)[\])}$]*(?:\^|\*\*)?\{?[2²]",
@@ -171,19 +168,18 @@ def _unit_in_remarks(remarks: Sequence[str]) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def _doubt(low: dict[str, Floats], path: Path, quantity: str, key: str | None) -> None:
+def unlike_cmb(low: dict[str, Floats], quantity: str) -> str | None:
+    """What is odd about the positive D_l, from l = 2 to 30 at most, of a file that was read as `quantity`."""
     for name, dl in low.items():
         # D_l is nearly flat, in EE only once past the reionisation bump. The wrong kind tilts it by l(l+1).
         if len(dl) >= (3 if name == "TT" else 29):
             tilt = np.log(dl[-1] / dl[0]) / np.log(dl_factor(len(dl) + 1) / dl_factor(2))
             if tilt * (1 if quantity == "cl" else -1) > 0.65:
                 read, other = ("C_l", "D_l") if quantity == "cl" else ("D_l", "C_l")
-                warn(f"{path} is read as {read}, but its {name} has the shape of {other}; {key}.quantity says which")
+                return f"is read as {read}, but its {name} has the shape of {other}"
         if not _has_cmb_size(low):
-            warn(
-                f"{path} gives D_l of {name} = {dl[0]:.3g} µK² at l = 2, far from the CMB's; "
-                f'if it is in another unit or "dimensionless", set {key}.unit'
-            )
+            return f"gives {name} a D_l of {dl[0]:.3g} µK² at l = 2, as if it were dimensionless or in another unit"
+    return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,9 @@
 """Tables of numbers in text files, as programs, editors and spreadsheets write them."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
+from itertools import compress, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +15,12 @@ from lowl_hpc.io.text import read_text
 _COMMENT = re.compile(r"[#!%]|//")
 _BLANK = " \t,;|\"'"
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+|[+-]\d{3})?|nan|inf(?:inity)?)", re.I | re.ASCII)
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "“": '"', "”": '"'})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"'})
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    values: Floats  # (rows, columns)
+    values: Floats  # (rows, columns); NaN in a column of words
     header: list[str]  # the lines above the numbers, with or without a comment mark
 
 
@@ -39,7 +41,7 @@ def read_table(path: Path) -> Table:
 
 def _content(line: str) -> str:
     # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
-    return _COMMENT.split(re.sub(r"#(?=N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)", "", line), maxsplit=1)[0]
+    return _COMMENT.split(re.sub(r"#(N/A|[A-Z/0]+[!?])", "error", line), maxsplit=1)[0]
 
 
 def _is_row(line: str) -> bool:
@@ -50,41 +52,38 @@ def _is_row(line: str) -> bool:
 
 
 def _parse(rows: dict[int, str], path: Path) -> Floats:
-    separator = _separator(list(rows.values()))
+    separator = Counter(map(_separator, rows.values())).most_common(1)[0][0]
     table = {number: _cells(row, separator) for number, row in rows.items()}
-    decimal_comma = _has_decimal_commas(table, path)
-    first = next(iter(table))
-    # A spreadsheet may leave whole columns empty.
-    used = [
-        column
-        for column in range(max(map(len, table.values())))
-        if any(any(row[column : column + 1]) for row in table.values())
-    ]
-    values = np.empty((len(table), len(used)))
-    for number, cells in table.items():
+    columns = [column for column in zip_longest(*table.values(), fillvalue="") if any(column)]
+    values = np.full((len(table), len(columns)), np.nan)
+    # A spreadsheet may have whole columns that are empty, or that hold remarks.
+    numeric = [any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in column) for column in columns]
+    numbers = dict(zip(table, zip(*compress(columns, numeric), strict=True), strict=False))
+    width = Counter(sum(map(bool, cells)) for cells in numbers.values()).most_common(1)
+    if not width or (len(table) == 1 and not all(numeric)):
+        raise InputError(f"{path}, line {next(iter(table))} is not a row of numbers")
+    for number, cells in numbers.items():
         for cell in filter(None, cells):
-            if not _NUMBER.fullmatch(cell.replace(",", ".") if decimal_comma else cell):
+            if not _NUMBER.fullmatch(cell.replace(",", ".")):
                 raise InputError(f'{path}, line {number}: "{cell[:40]}" is not a number')
-        if sum(map(bool, cells)) != sum(map(bool, table[first])):
-            raise InputError(
-                f"{path}, line {number} has {sum(map(bool, cells))} number(s), "
-                f"but line {first} has {sum(map(bool, table[first]))}"
-            )
-    for line, (number, cells) in zip(values, table.items(), strict=True):
-        if sum(map(bool, cells)) != len(used):
+        if (count := sum(map(bool, cells))) != width[0][0]:
+            raise InputError(f"{path}, line {number} has {count} number(s), but most lines have {width[0][0]}")
+    _check_commas(numbers, path)
+    for line, (number, cells) in zip(values, numbers.items(), strict=True):
+        if not all(cells):
             raise InputError(f"{path}, line {number} has an empty cell")
-        line[:] = [_number(cell) for cell in cells if cell]
+        line[numeric] = [_number(cell) for cell in cells]
     return values
 
 
-def _separator(rows: list[str]) -> str | None:
+def _separator(row: str) -> str | None:
     """The character between cells, or None for spaces and tabs."""
     for separator in ";|":
-        if separator in rows[0].strip(_BLANK):
+        if separator in row.strip(_BLANK):
             return separator
     # Commas cannot be the separator where spaces alone stand between two numbers.
-    bare = re.sub(r'"[^"]*"', "0", rows[0])
-    return "," if "," in bare and not re.search(r"[^\s,]\s+[^\s,]", bare) else None
+    bare = re.sub(r'"[^"]*"', "0", row)
+    return "," if "," in bare and not re.search(r"\d\.?\s+[+-]?\.?\d", bare) else None
 
 
 def _cells(row: str, separator: str | None) -> list[str]:
@@ -97,18 +96,16 @@ def _cells(row: str, separator: str | None) -> list[str]:
     return [cell.strip(_BLANK) for cell in cells]
 
 
-def _has_decimal_commas(table: dict[int, list[str]], path: Path) -> bool:
+def _check_commas(table: dict[int, tuple[str, ...]], path: Path) -> None:
+    """A comma within a number is read as the decimal mark, so it must not be anything else."""
     commas = [(number, cell) for number, cells in table.items() for cell in cells if "," in cell]
-    if not commas:
-        return False
     points = any("." in cell for cells in table.values() for cell in cells)
-    if points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell) for _, cell in commas):
+    if commas and (points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)):
         number, cell = commas[0]
         raise InputError(
             f'{path}, line {number}: the comma in "{cell[:40]}" may mark decimals or thousands; '
             "save the numbers with a decimal point and no thousands separator"
         )
-    return True
 
 
 def _number(cell: str) -> float:

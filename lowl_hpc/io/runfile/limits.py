@@ -15,3 +15,8 @@ CountOrZero = Annotated[int, Between(0, MAX_COUNT)]
 Seed = Annotated[int, Between(0, 2**63 - 1)]
 NonNegative = Annotated[float, Between(0)]
 Spectrum = Literal["TT", "EE", "BB", "TE", "TB", "EB"]
+
+
+def largest_lmax(nside: int) -> int:
+    """The last multipole of a pixel window. Analyses stop near 4 Nside, and the cost grows fast beyond."""
+    return max(512, 8 * nside)
