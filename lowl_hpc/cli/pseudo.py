@@ -7,12 +7,13 @@ import numpy as np
 
 from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.cli.job import Job, Recipe
-from lowl_hpc.cli.qml import data_sets
+from lowl_hpc.cli.qml import data_sets, report
 from lowl_hpc.errors import InputError
 from lowl_hpc.estimators.pseudo.estimator import PseudoEstimator, pseudo_estimator
 from lowl_hpc.io import inputs
 from lowl_hpc.io.formats.maps import MapReader, pixel_ordering
 from lowl_hpc.io.formats.skyfile import open_sky
+from lowl_hpc.io.products import read_product
 from lowl_hpc.io.runfile import Run, read_run
 from lowl_hpc.sky.dataset import DataSet
 
@@ -22,7 +23,9 @@ _DEFAULT_SIMULATIONS = 1000
 
 
 def run(job: Job) -> None:
-    job.product("pseudo", recipe(job))
+    content = read_product(job.product("pseudo", recipe(job)), ["spectra", "ell", "cl", "sigma"], job.engine.grid)
+    if "sigma" in content:
+        report(content)
 
 
 def recipe(job: Job) -> Recipe[Tree]:

@@ -123,7 +123,7 @@ class PseudoEstimator:
                 return self._pairs.simulated_covariance(fiducial, count, seed)
             covariance = self._pairs.gaussian_covariance(fiducial, exact=method == "exact")
         if method == "analytic":
-            self._warn_of_approximation(covariance)
+            self._warn_of_approximation(covariance, fiducial)
         return covariance
 
     def _covariance_method(self, method: str) -> str:
@@ -133,13 +133,11 @@ class PseudoEstimator:
             return method
         return "exact" if exact_work(self._pairs.channels) <= _AFFORDABLE_EXACT_WORK else "analytic"
 
-    def _warn_of_approximation(self, covariance: Floats) -> None:
-        channels = self._pairs.channels
+    def _warn_of_approximation(self, covariance: Floats, fiducial: Floats) -> None:
         doubts = {
-            "pure E or B": bool(channels[0].pure),
+            "pure E or B": bool(self._pairs.channels[0].pure),
             "correlated noise": any(each.noise.dense is not None for each in self._sets),
-            "B modes on a cut sky": any("B" in name for name in self.spectra)
-            and any(np.ptp(channel.weights[2]) > 0 for channel in channels),
+            "bands whose power is mostly leakage (see pseudo.apodize_deg)": self._pairs.leaked_share(fiducial) > 0.5,
         }
         advice = 'pseudo.covariance = "simulations" or "exact" takes longer, and always holds'
         if not _is_semidefinite(covariance):

@@ -18,6 +18,7 @@ from lowl_hpc.estimators.pseudo.response import Decoupling, Response, chosen_spe
 from lowl_hpc.parallel.engine import Engine
 from lowl_hpc.sky.dataset import ArrayMaps, Maps
 from lowl_hpc.sky.simulate import Simulator
+from lowl_hpc.sky.spectra import modes_of
 
 _BATCH_ELEMENTS = 1 << 18
 
@@ -78,6 +79,19 @@ class Pairs:
         if (i, j) not in self._signal:
             self._signal[i, j] = Response(self.channels[i], self.channels[j], self.binning, self.fiducial).signal
         return self._signal[i, j] + (self._mean_noise(i) if i == j else 0)
+
+    def leaked_share(self, fiducial: Floats) -> float:
+        """The largest share of any band's power, in a field in use, that the mask brings from other l or fields."""
+        shares = [0.0]
+        for number, channel in enumerate(self.channels):
+            for mode in modes_of(self.bands.spectra):
+                row, total = channel.modes.index(mode), self._mean_spectra(number, number)
+                own = (
+                    np.mean(channel.weights[spin_of(mode)] ** 2) * channel.beam[row] ** 2 * fiducial["TEB".index(mode)]
+                )
+                leaked = self.binning.average(self._signal[number, number][row, row]) - self.binning.average(own)
+                shares.extend(leaked / (self.binning.average(total[row, row]) + np.finfo(float).tiny))
+        return max(shares)
 
     def noise_weights(self) -> Floats:
         """The weights that make the spectra of all pairs add up to that of the noise-weighted map."""

@@ -124,6 +124,9 @@ def test_channels_without_noise_cannot_be_weighted():
 def test_doubtful_covariances_come_with_a_warning():
     with pytest.warns(LowlWarning, match="rough for correlated noise"):
         pseudo_estimator(toy_data("T", dense=True), FIDUCIAL, bins=[2, 5, 9]).covariance("analytic")
+    with pytest.warns(LowlWarning, match="rough for bands whose power is mostly leakage"):
+        no_b = toy_spectra(8) * [[1], [1], [0], [1], [1], [1]]
+        pseudo_estimator(toy_data("QU", rms=(0, 1e-3)), no_b, bins=[2, 5, 9]).covariance("analytic")
     estimator = pseudo_estimator(toy_data("T"), FIDUCIAL, bins=[2, 5, 9])
     with pytest.warns(LowlWarning, match="2 simulations is singular"):
         estimator.covariance("simulations", count=2)
