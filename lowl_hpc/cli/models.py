@@ -34,7 +34,7 @@ def read_models(job: Job) -> Models:
         return _grid_models(job, grid)
     if files is None:
         return Models(job.fiducial[None, :, : job.variation.lmax + 1], {})
-    return inputs.read_models(files, job.variation, job.comm)
+    return inputs.read_models(files, job.variation, job.comm, job.run.model.models_format)
 
 
 def _grid_models(job: Job, grid: GridSection) -> Models:

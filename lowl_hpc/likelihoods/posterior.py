@@ -104,7 +104,7 @@ class Posterior:
         loglike = self._refined(maps)
         flat = loglike.reshape(len(loglike), -1)
         peak, place = flat.max(axis=1), np.unravel_index(flat.argmax(axis=1), loglike.shape[1:])
-        best = np.transpose([values[index] for values, index in zip(self._values, place, strict=True)])
+        best = np.transpose([_vertex(loglike, place, axis, values) for axis, values in enumerate(self._values)])
         best[peak == -np.inf] = np.nan
         with np.errstate(invalid="ignore"):
             likelihood = np.exp(flat - peak[:, None]).reshape(loglike.shape)
@@ -155,6 +155,17 @@ def _all_follow(found: dict[str, tuple[Floats, Indices]], place: Indices) -> boo
         if turns > 2:
             return False
     return True
+
+
+def _vertex(loglike: Floats, place: tuple[np.ndarray, ...], axis: int, values: Floats) -> Floats:
+    """Where each map's peak lies along one axis, by a parabola through the highest point and its neighbours."""
+    index = np.clip(place[axis] + np.array([[-1], [0], [1]]), 0, len(values) - 1)
+    heights = loglike[np.arange(len(loglike)), *place[:axis], index, *place[axis + 1 :]]
+    x = values[index]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rise, fall = np.diff(heights, axis=0) / np.diff(x, axis=0)
+        vertex = (x[0] + x[1]) / 2 + (x[2] - x[0]) / 2 * rise / (rise - fall)
+    return np.where(np.isfinite(vertex) & np.isfinite(fall), vertex, x[1])
 
 
 def _subdivided(nodes: Floats, splits: int) -> Floats:

@@ -27,8 +27,8 @@ _ALTERNATIVES = {"H0": {"cosmomc_theta", "thetastar"}, "tau": {"zrei"}}
 # These leave the transfer functions and the non-linear correction alone, so one CAMB run serves all their values.
 _TENSOR_PARAMETERS = ("r", "nt", "ntrun")
 
-# Lensing BB at l = 2 collects power from small scales: it is a quarter too low if CAMB stops at l = 400.
-_LENSING_LMAX = 1500
+# Lensing brings power from small scales: if CAMB stops at l = 29, EE below there is off by 1% and BB by 40%.
+LENSING_LMAX = {"EE": 600, "BB": 1500}
 
 
 def import_camb() -> ModuleType:
@@ -93,7 +93,7 @@ def _base_settings(axes: Mapping[str, Floats], fixed: Settings, amplitude: float
     if amplitude is not None and (clash := sorted(given & {"As", "zrei"})):
         raise InputError(f"grid.as_exp_minus_2tau sets As from tau, so {clash[0]} cannot be given too")
     defaults = {name: value for name, value in PLANCK_2018.items() if not given & _ALTERNATIVES.get(name, set())}
-    accuracy = {"lmax": max(_LENSING_LMAX, lmax + 500), "lens_potential_accuracy": 1}
+    accuracy = {"lmax": max(*LENSING_LMAX.values(), lmax + 500), "lens_potential_accuracy": 1}
     tensors = {"WantTensors": True, "max_l_tensor": max(600, lmax + 200)} if "r" in given else {}
     settings: dict[str, Any] = {**defaults, **accuracy, **tensors, **fixed}
     if not isinstance(settings["lmax"], int | float) or settings["lmax"] < lmax:

@@ -1,0 +1,87 @@
+"""Any likelihood that `lowl_hpc.load` opens, as a Cobaya likelihood."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lowl_hpc.errors import InputError, LowlWarning
+from lowl_hpc.io.loading import load
+from lowl_hpc.optional import require
+from lowl_hpc.sky.boltzmann import LENSING_LMAX
+from lowl_hpc.sky.spectra import SPECTRA
+
+if not TYPE_CHECKING:
+    require("cobaya", "lowl_hpc.cobaya", "all")
+
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+
+
+class LowL(Likelihood):
+    """`likelihood: {lowl_hpc.cobaya.LowL: {product: out/likelihood.h5}}`"""
+
+    type = "CMB"
+
+    product: str | None = None
+    map_index: int | None = None  # of a product with several maps; the first by default
+    calibration: str = "A_planck"  # if this parameter is given, the spectra are divided by its square
+    theory_lmax: int | None = None  # how far the theory code must go; by default, as far as lensing needs
+
+    # As in `load`.
+    lmin: int | None = None
+    lmax: int | None = None
+    vary: list[str] | None = None
+    burn_in: int = 0
+
+    def initialize(self) -> None:
+        if not self.product:
+            raise LoggedError(self.log, "product is missing: give the path of likelihood.h5, or of a table")
+        try:
+            self.likelihood = load(self.product, lmin=self.lmin, lmax=self.lmax, vary=self.vary, burn_in=self.burn_in)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+        count = self.likelihood.map_count
+        if self.map_index is None and count > 1:
+            self.mpi_warning("%s holds %d maps: using the first; map_index chooses another", self.product, count)
+        if not 0 <= (self.map_index or 0) < count:
+            raise LoggedError(self.log, "map_index = %s, but %s holds %d map(s)", self.map_index, self.product, count)
+        if self.theory_lmax is not None and self.theory_lmax < self.likelihood.lmax:
+            raise LoggedError(
+                self.log, "theory_lmax = %d is short of lmax = %d", self.theory_lmax, self.likelihood.lmax
+            )
+        self._amplitudes = list(getattr(self.likelihood, "amplitudes", ()))
+        self._needed = [name.lower() for name in self.likelihood.vary if name not in ("TB", "EB")]
+        self._warned = 0
+
+    def get_requirements(self) -> dict[str, Any]:
+        lensing = [LENSING_LMAX.get(name, 0) for name in self.likelihood.vary]
+        lmax = self.theory_lmax or max(self.likelihood.lmax, *lensing)
+        return {"Cl": dict.fromkeys(self._needed or ["ee"], lmax)}
+
+    def get_can_support_params(self) -> list[str]:
+        return [self.calibration, *self._amplitudes]
+
+    def logp(self, **params_values: Any) -> float:
+        theory, length = self.provider.get_Cl(ell_factor=False, units="FIRASmuK2"), self.likelihood.lmax + 1
+        cl = np.zeros((len(SPECTRA), length))
+        for name in self.likelihood.vary:
+            if name.lower() in self._needed or name.lower() in theory:
+                cl[SPECTRA.index(name)] = theory[name.lower()][:length]
+        cl /= params_values.get(self.calibration, 1.0) ** 2
+        amplitudes = {name: params_values[name] for name in self._amplitudes if name in params_values}
+        options: dict[str, Any] = {"amplitudes": amplitudes} if amplitudes else {}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", LowlWarning)
+            loglike = self.likelihood.loglike(cl, **options)
+        for warning in caught:
+            self._relay(str(warning.message))
+        return float(loglike[self.map_index or 0])
+
+    def _relay(self, message: str) -> None:
+        """A sampler may propose thousands of models that a table does not reach."""
+        self._warned += 1
+        if self._warned <= 3:
+            self.log.warning("%s%s", message, " (further warnings go to the debug log)" * (self._warned == 3))
+        else:
+            self.log.debug("%s", message)

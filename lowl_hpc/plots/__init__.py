@@ -1,0 +1,1 @@
+"""Figures of products. Each function returns a matplotlib `Figure`, and needs no display."""

@@ -1,0 +1,28 @@
+"""Maps in Mollweide's projection."""
+
+from typing import Any
+
+import numpy as np
+
+from lowl_hpc.arrays import Floats
+from lowl_hpc.plots.style import new_figure
+from lowl_hpc.sky.healpix import nside_of
+
+
+def maps_figure(maps: Floats, fields: str, title: str) -> Any:
+    """Maps (fields, npix) in µK, grey where they are NaN. Longitude rises to the left, as on the sky."""
+    import healpy
+
+    figure, axes = new_figure(1, len(fields), title, (5.6, 3.7), subplot_kw={"projection": "mollweide"})
+    x, y = np.linspace(-np.pi, np.pi, 601), np.linspace(-np.pi / 2, np.pi / 2, 301)
+    longitude, latitude = np.meshgrid(-(x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
+    pixels = healpy.ang2pix(nside_of(maps.shape[-1], "maps"), np.pi / 2 - latitude, longitude)
+    for field, values, panel in zip(fields, maps, axes.flat, strict=True):
+        limit = np.nanquantile(np.abs(values), 0.995) or 1.0
+        mesh = panel.pcolormesh(x, y, values[pixels], cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
+        panel.set(facecolor="0.6", xlabel="longitude", ylabel="latitude")
+        panel.set_title(f"{field}, {np.isfinite(values).mean():.0%} of the sky", fontsize="medium")
+        panel.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["120°", "60°", "0°", "300°", "240°"], size="x-small")
+        panel.set_yticks(np.radians([-60, -30, 0, 30, 60]), ["−60°", "−30°", "0°", "30°", "60°"], size="x-small")
+        figure.colorbar(mesh, label=f"{field} [µK]", orientation="horizontal", shrink=0.7, extend="both")
+    return figure

@@ -1,0 +1,66 @@
+import sys
+
+import numpy as np
+import pytest
+
+from lowl_hpc.errors import InputError, RunError
+from lowl_hpc.io.products import read_product
+from lowl_hpc.sky.boltzmann import camb_models
+from tests.support.command import lowl
+from tests.support.products import in_process, simulated_run, tau_models
+
+camb = pytest.importorskip("camb")
+
+QUICK = {"lmax": 100, "lens_potential_accuracy": 0, "mnu": 0, "num_massive_neutrinos": 0}
+
+
+def test_a_grid_matches_camb_called_on_one_of_its_points():
+    models = camb_models({"r": [0, 0.1, 0.2], "tau": [0.05, 0.07]}, lmax=30, fixed=QUICK, as_exp_minus_2tau=1.9e-9)
+    assert (models.parameters["r"][3], models.parameters["tau"][3]) == (0.1, 0.07)
+    cosmology = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "ns": 0.9649, "As": 1.9e-9 * np.exp(0.14)}
+    results = camb.get_results(camb.set_params(tau=0.07, r=0.1, **cosmology, **QUICK))
+    expected = results.get_cmb_power_spectra(lmax=30, CMB_unit="muK", raw_cl=True)
+    np.testing.assert_allclose(models.cl[3, :4], expected["total"].T, rtol=1e-6)
+    np.testing.assert_allclose(models.cl[1, :4], expected["lensed_scalar"].T, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_demo_grid_is_what_camb_gives():
+    tau, cl = tau_models()
+    found = camb_models({"tau": tau[[3]]}, lmax=128, as_exp_minus_2tau=1.884e-9).cl[0]
+    np.testing.assert_allclose(found[:3], cl[3, :3], rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("axes", "options", "cause"),
+    [
+        ({"taw": [0.05]}, {}, "did you mean tau"),
+        ({"tau": [0.05, 0.05]}, {}, "distinct"),
+        ({"tau": [0.05]}, {"fixed": {"tau": 0.05}}, "in both"),
+        ({"As": [2e-9]}, {"as_exp_minus_2tau": 1.9e-9}, "As cannot be given"),
+        ({"tau": [0.05]}, {"fixed": {"lmax": 10}}, "short of l = 30"),
+        ({"tau": [50.0]}, {}, "fails at {'tau': 50.0}"),
+    ],
+)
+def test_bad_grids_are_refused(axes, options, cause):
+    with pytest.raises(InputError, match=cause):
+        camb_models(axes, lmax=30, **options)
+
+
+def test_without_camb_the_message_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "camb", None)
+    with pytest.raises(RunError, match=r"lowl-hpc\[all\]"):
+        camb_models({"tau": [0.05]}, lmax=30)
+
+
+@pytest.mark.ranks
+def test_ranks_share_a_run_files_grid_and_the_next_run_reuses_it(tmp_path, monkeypatch):
+    grid = {"axes": {"tau": {"start": 0.04, "stop": 0.07, "count": 3}}, "fixed": QUICK, "as_exp_minus_2tau": 1.884e-9}
+    run = simulated_run(tmp_path, "QU", likelihood={"lmax": 6}, grid=grid)
+    assert "flat prior in tau" in lowl("likelihood", run, ranks=2).stdout
+    cl = read_product(tmp_path / "out/grid.h5")["cl"]
+    np.testing.assert_allclose(cl[:, 1, :7], tau_models()[1][[8, 14, 20], 1, :7], rtol=0.02)
+    monkeypatch.setitem(sys.modules, "camb", None)
+    in_process("likelihood", run, settings={"noise.rms": 0.06, "likelihood.lmax": 5})
+    with pytest.raises(InputError, match="keep one"):
+        in_process("likelihood", run, settings={"likelihood.models": tmp_path / "out/grid.h5"})

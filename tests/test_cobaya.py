@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from lowl_hpc import load
+from tests.support.products import DEMO, in_process, simulated_run, tau_models
+
+cobaya = pytest.importorskip("cobaya")
+
+TAU, CL = tau_models()
+NAME = "lowl_hpc.cobaya.LowL"
+PRIOR = {"prior": {"min": 0.01, "max": 2}}
+
+
+class DemoGrid(cobaya.theory.Theory):
+    """Serves the demo's spectra, at no cost."""
+
+    def get_can_support_params(self):
+        return ["tau"]
+
+    def calculate(self, state, want_derived=True, **values):
+        state["cl"] = CL[np.abs(TAU - values["tau"]).argmin()]
+
+    def get_Cl(self, ell_factor, units):
+        assert not ell_factor and units == "FIRASmuK2"
+        return dict(zip(("tt", "ee", "bb", "te"), self.current_state["cl"], strict=False))
+
+
+def model_of(options, *names):
+    parameters = dict.fromkeys(("tau", *names), PRIOR)
+    return cobaya.get_model({"likelihood": {NAME: options}, "theory": {"grid": DemoGrid}, "params": parameters})
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    path = simulated_run(tmp_path_factory.mktemp("run"), "QU")
+    in_process("likelihood", path, settings={"likelihood.vary": ["EE"]})
+    return path
+
+
+@pytest.fixture
+def product(run):
+    return str(run.parent / "out/likelihood.h5")
+
+
+def test_with_real_camb_it_gives_the_products_own_value(product):
+    pytest.importorskip("camb")
+    cosmology = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "ns": 0.9649, "As": 1.884e-9 * np.exp(0.14)}
+    info = {"likelihood": {NAME: {"product": product}}, "theory": {"camb": None}, "params": {"tau": PRIOR, **cosmology}}
+    model, likelihood = cobaya.get_model(info), load(product)
+    found = model.loglike({"tau": 0.07}, return_derived=False)
+    assert found == pytest.approx(likelihood.loglike(CL[20])[0], abs=0.005)
+    for theory in (model.provider.get_Cl(), model.provider.get_Cl(ell_factor=True, units="1")):
+        assert likelihood.loglike(theory)[0] == pytest.approx(found, abs=1e-9)
+
+
+def test_the_map_and_the_calibration_can_be_chosen(product):
+    model = model_of({"product": product, "map_index": 1, "calibration": "gain"}, "gain")
+    found = model.loglike({"tau": 0.06, "gain": 1.1}, return_derived=False)
+    assert found == pytest.approx(load(product).loglike(CL[16] / 1.21)[1], abs=1e-9)
+
+
+def test_it_asks_only_for_the_varied_spectra(product):
+    for options, lmax in (({}, 600), ({"theory_lmax": 40}, 40)):
+        assert model_of({"product": product, **options}).likelihood[NAME].get_requirements() == {"Cl": {"ee": lmax}}
+
+
+def test_foreground_amplitudes_are_parameters(run, tmp_path):
+    in_process("likelihood", run, settings={"output": tmp_path, "foregrounds.dust.template": DEMO / "fiducial.txt"})
+    found = model_of({"product": str(tmp_path)}, "dust").loglike({"tau": 0.06, "dust": 0.3}, return_derived=False)
+    assert found == pytest.approx(load(tmp_path).loglike(CL[16], amplitudes={"dust": 0.3})[0], abs=1e-9)
+
+
+def test_plancks_table_agrees_with_cobayas_own_class(shared, tmp_path):
+    from cobaya.likelihoods.planck_2018_lowl.EE import EE
+
+    folder = tmp_path / "data/planck_2018_lowE_native"
+    folder.mkdir(parents=True)
+    (folder / "prob_table.txt").symlink_to(shared / "data/simall/prob_table.txt")
+    (folder / "version.dat").write_text("v1")
+    theirs, ours = (
+        EE({}, packages_path=str(tmp_path)),
+        model_of({"product": str(folder / "prob_table.txt")}, "A_planck"),
+    )
+    dl = CL[16, 1] * np.arange(129) * np.arange(1, 130) / (2 * np.pi)
+    assert ours.loglike({"tau": 0.06, "A_planck": 1.01})[0] == pytest.approx(theirs.log_likelihood(dl, 1.01), abs=1e-9)
+    assert ours.loglike({"tau": 0.06, "A_planck": 0.1})[0] == -np.inf
+
+
+def test_bad_options_are_named(product):
+    for options, cause in [
+        ({}, "product is missing"),
+        ({"product": "absent.h5"}, "absent.h5"),
+        ({"product": product, "map_index": 2}, "holds 2 map"),
+        ({"product": product, "theory_lmax": 3}, "short of lmax"),
+    ]:
+        with pytest.raises(cobaya.LoggedError, match=cause):
+            model_of(options)
