@@ -1,0 +1,63 @@
+# Each target builds the environment that it needs, in .venv, without root.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+MPIRUN ?= $(BIN)/mpirun
+RANKS ?= 1 2 4
+export LOWL_TEST_MPIRUN := $(MPIRUN)
+
+PYTEST := $(BIN)/python -m pytest -q
+DEMO := examples/demo/run.toml
+SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*)
+
+.PHONY: demo test test-mpi test-stack test-slow lint bench clean
+
+demo: $(VENV)/.local,plot
+	$(MPIRUN) -n 2 $(BIN)/lowl simulate $(DEMO)
+	$(MPIRUN) -n 2 $(BIN)/lowl qml $(DEMO)
+	$(MPIRUN) -n 2 $(BIN)/lowl likelihood $(DEMO)
+	$(BIN)/lowl plot $(DEMO)
+
+test: $(VENV)/.all,dev
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 -m "not mpi and not slow"
+	$(MAKE) --no-print-directory test-mpi
+
+test-mpi: $(VENV)/.all,dev
+	set -e; for n in $(RANKS); do \
+		OPENBLAS_NUM_THREADS=1 $(MPIRUN) -n $$n $(PYTEST) -x -p no:cacheprovider --with-mpi -m "mpi and not slow"; \
+	done
+
+# Checks another MPI and its ScaLAPACK: make test-stack MPIRUN="mpirun.openmpi --oversubscribe"
+test-stack: $(VENV)/.all,dev
+	$(MAKE) --no-print-directory test-mpi RANKS=4
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m "ranks and not slow" tests/parallel tests/cli/test_reference_cases.py -k "not planck"
+
+test-slow: $(VENV)/.all,dev
+	$(PYTEST) --with-mpi -m slow
+
+lint: $(VENV)/.all,dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.local,plot $(VENV)-peers/.installed
+	$(BIN)/python benchmarks/run.py --peers $(VENV)-peers/bin/python
+
+clean:
+	rm -rf $(VENV) $(VENV)-peers build out lowl_hpc/_ext/*.so
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+# The name of each marker file is the extras that it stands for.
+$(VENV)/.local,plot $(VENV)/.all,dev: $(SOURCES) | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet -e ".[$(patsubst .%,%,$(@F))]"
+	touch $@
+
+$(VENV)-peers/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet cosmoforge==1.3.0
+	touch $@
