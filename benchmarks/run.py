@@ -1,0 +1,131 @@
+"""Times the benchmark cases against their yardsticks and targets. Run it on a quiet machine.
+
+Y is dpotrf then dpotri at n = 6450, and y is dpotrf at n = 2688, on all cores.
+"""
+
+import argparse
+import re
+import tempfile
+from pathlib import Path
+
+import cases
+import numpy as np
+import peers
+from timing import Measured, best_of, lapack_seconds, lowl
+
+import lowl_hpc
+from lowl_hpc.operators.covariance import lower_covariance
+from lowl_hpc.parallel.grid import SERIAL_GRID
+
+
+class Bench:
+    def __init__(self, folder: Path, peer_python: Path | None) -> None:
+        self.folder, self.peer_python = folder, peer_python
+        self.potrf, self.big = lapack_seconds(6450, 3, invert=True)
+        print(f"Y = {self.big:.2f} s, or {6450**3 / self.big / 1e9:.0f} Gflop/s")
+
+    def kernel(self) -> None:
+        mask = cases.ragged_mask(16, 2150, 1)
+        beam = lowl_hpc.gaussian_beam(440, 47)
+        data = lowl_hpc.DataSet.from_arrays(fields="TQU", nside=16, beam=beam, mask_t=mask, mask_p=mask, noise_rms=1)
+        cl = cases.fiducial(47)
+        seconds = best_of(3, lambda: lower_covariance(data, cl, SERIAL_GRID))
+        report("covariance kernel, n = 6450", seconds / self.potrf, "of its dpotrf", 0.5)
+
+    def q16(self) -> None:
+        run = cases.write_q16(self.folder / "q16", 47)
+        alone = self._qml("Q16", run, 2.5)
+        report("Q16 memory", alone.gigabytes, "GB", 1.5)
+        spread = lowl("qml", run, "parallel.grid=[1,2]", "parallel.threads=1", ranks=2)
+        report("Q16 on a 1×2 grid", spread.seconds / alone.seconds, "of one process", 2)
+
+    def q32(self) -> None:
+        self._qml("Q16-32", cases.write_q16(self.folder / "q32", 32), 1.0)
+
+    def l16(self) -> None:
+        run, kept = cases.write_l16(self.folder / "l16"), self.folder / "kept"
+        self._whole("L16 set-up", 1.6, "likelihood", run, kept)
+        self._per_model("L16 per model", 1.2, kept)
+        like, cl = lowl_hpc.load(kept / "likelihood.h5"), cases.fiducial(47)
+        family = like.amplitude_family(cl)
+        report("L16 amplitude family", 1e3 * best_of(200, lambda: family(0.97)), "ms a value", 0.1)
+        lowl("likelihood", run, "likelihood.vary=EE", keep=kept)
+        self._per_model("L16 per model, EE alone", 0.15, kept)
+        lowl("likelihood", run, f"data.maps={run.parent}/many.npy", keep=kept)
+        self._per_model("L16 per model, 1000 maps", 2.5, kept)
+        if self.peer_python:
+            lowl("likelihood", run, f"likelihood.models={cases.write_models(run.parent / 'few.h5', 5, 47)}", keep=kept)
+            measured, each, difference = peers.picslike(self.peer_python, run, kept, cases.models(5, 47))
+            # The driver evaluates its five models twice.
+            report("PICSLike set-up", (measured.seconds - 10 * each) / self.big, f"Y; ln L agrees to {difference:.0e}")
+            report("PICSLike per model", each / lapack_seconds(2688, 7)[0], "y")
+
+    def scaling(self) -> None:
+        sections = 'likelihood = { models = "models.h5", lmax = 20 }\nsimulate = { seed = 1 }'
+        run = cases.write_white_case(self.folder / "small", 8, 600, 23, 1000, sections)
+
+        def models(count: int, *settings: str, ranks: int = 1) -> Measured:
+            cases.write_models(run.parent / "models.h5", count, 23)
+            return lowl("likelihood", run, *settings, ranks=ranks)
+
+        np.save(run.parent / "one.npy", np.load(run.parent / "maps.npy")[:1])
+        single = (f"data.maps={run.parent}/one.npy", "parallel.threads=1")
+        few, many, shared = models(60, *single), models(600, *single), models(600, *single, ranks=2)
+        report("600 models on 2 ranks, whole command", many.seconds / shared.seconds, "times one rank's speed")
+        speed_up = stages(many)["models"] / stages(shared)["models"]
+        report("600 models on 2 ranks, the models alone", speed_up, "times one rank's speed (target 1.8 or more)")
+        report("ten times the models", many.seconds / few.seconds, "times the time", 10)
+        np.save(run.parent / "more.npy", np.tile(np.load(run.parent / "maps.npy"), (10, 1, 1)))
+        more = lowl("qml", run, f"data.maps={run.parent}/more.npy")
+        report("ten times the maps", more.seconds / lowl("qml", run).seconds, "times the time", 10)
+        chains = ("likelihood.vary=TT", "gibbs.burn_in=0", *single)
+        short, long = (lowl("gibbs", run, f"gibbs.samples={count}", *chains) for count in (50, 500))
+        report("ten times the samples", long.seconds / short.seconds, "times the time", 10)
+
+    def _qml(self, name: str, run: Path, target: float) -> Measured:
+        measured = self._whole(name, target, "qml", run, self.folder / "kept")
+        if self.peer_python:
+            theirs, difference = peers.qube(self.peer_python, run, self.folder / "kept")
+            note = f"Y; {theirs.gigabytes:.1f} GB; spectra agree to {difference:.0e} σ"
+            report(f"QUBE on {name}", theirs.seconds / self.big, note)
+        return measured
+
+    def _whole(self, name: str, target: float, command: str, run: Path, kept: Path) -> Measured:
+        """The best of three, like the yardstick, with the time of each stage."""
+        measured = min((lowl(command, run, keep=kept) for _ in range(3)), key=lambda each: each.seconds)
+        report(name, measured.seconds / self.big, "Y", target)
+        parts = stages(measured)
+        parts["imports, files and fingerprints"] = measured.seconds - sum(parts.values())
+        for stage, seconds in parts.items():
+            report(f"    {stage}", seconds / self.big, "Y")
+        return measured
+
+    def _per_model(self, name: str, target: float, folder: Path) -> None:
+        like, model = lowl_hpc.load(folder / "likelihood.h5"), cases.models(1, 47)[0]
+        # Alternating the two keeps the machine's drift out of their ratio.
+        pairs = [(best_of(3, lambda: like.loglike(model)), lapack_seconds(2688, 3)[0]) for _ in range(3)]
+        ours, yardstick = np.min(pairs, axis=0)
+        report(name, ours / yardstick, f"y (y = {yardstick:.3f} s)", target)
+
+
+def stages(measured: Measured) -> dict[str, float]:
+    """The seconds of each stage that the log times."""
+    found = re.findall(r"^(.+?): (?:\d+/\d+, )?([\d.]+) s$", measured.log, flags=re.MULTILINE)
+    return {stage: float(seconds) for stage, seconds in found}
+
+
+def report(name: str, value: float, unit: str, target: float | None = None) -> None:
+    verdict = "" if target is None else f"; target {target:g}: {'met' if value <= target else 'MISSED'}"
+    print(f"{name:<44}{value:7.3f} {unit}{verdict}", flush=True)
+
+
+if __name__ == "__main__":
+    parts = ["kernel", "q16", "q32", "l16", "scaling"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--peers", type=Path, metavar="PYTHON", help="the Python of an environment with cosmoforge")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), arguments.peers)
+        for part in arguments.only:
+            getattr(bench, part)()
