@@ -25,6 +25,11 @@ _HOMES = {
     "Likelihood": "likelihoods.base",
     "pixel_likelihood": "likelihoods.pixel",
     "qml_estimator": "estimators.qml",
+    "pseudo_estimator": "estimators.pseudo.estimator",
+    "prepare": "preparation.pipeline",
+    "Channel": "preparation.channel",
+    "Posterior": "likelihoods.posterior",
+    "camb_models": "sky.boltzmann",
 }
 
 __all__ = list(_HOMES)

@@ -24,7 +24,7 @@ _ROWS_SHOWN = 8
 
 
 def run(job: Job) -> None:
-    _report(read_product(job.product("qml", recipe(job))))
+    report(read_product(job.product("qml", recipe(job))))
 
 
 def read_bands(job: Job) -> Bands:
@@ -114,14 +114,14 @@ def _content(
     return content
 
 
-def _report(content: Tree) -> None:
+def report(content: Tree) -> None:
     cl, factor = content["cl"], dl_factor(content["ell"])
     log.info("D_l in µK², %s:", "of the first map" if len(cl) else "forecast errors")
-    log.info("%6s%s", "l", "".join(f"{name:>21}" for name in content["spectra"]))
+    log.info("%6s%s", "l", "".join(f"{name:>23}" for name in content["spectra"]))
     for band, ell in enumerate(content["ell"][:_ROWS_SHOWN]):
-        errors = [f"± {error:.2g}" for error in content["sigma"][:, band] * factor[band]]
+        errors = [f"± {float(f'{error:.2g}'):g}" for error in content["sigma"][:, band] * factor[band]]
         values = [f"{value:.4g} " for value in cl[0, :, band] * factor[band]] if len(cl) else [""] * len(errors)
-        log.info("%6g%s", ell, "".join(f"{value + error:>21}" for value, error in zip(values, errors, strict=True)))
+        log.info("%6g%s", ell, "".join(f"{value + error:>23}" for value, error in zip(values, errors, strict=True)))
     if len(factor) > _ROWS_SHOWN:
         log.info("   ... and %d more bands", len(factor) - _ROWS_SHOWN)
     if forecast := content.get("forecast"):

@@ -63,9 +63,10 @@ class UnknownKey(InputError):
         name = self.key.rpartition(".")[2].lower()
         nearby = {key.rpartition(".")[2]: key for key in self.neighbours}
         elsewhere = [key for key in everywhere if key.rpartition(".")[2] == name]
+        shuffled = [key for short, key in nearby.items() if sorted(short) == sorted(name)]
         longer = [key for short, key in nearby.items() if short.startswith(name) or name.startswith(short)]
         close, anything = (difflib.get_close_matches(name, nearby, 1, cutoff) for cutoff in (0.8, 0))
-        return ([nearby[short] for short in close] or elsewhere or longer or [nearby[anything[0]]])[0]
+        return (shuffled or [nearby[short] for short in close] or elsewhere or longer or [nearby[anything[0]]])[0]
 
 
 def all_keys(schema: Any, prefix: str = "") -> list[str]:
