@@ -1,7 +1,9 @@
 """One run of one command: its run file, its inputs, its ranks and its output folder."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,14 +13,18 @@ from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.errors import InputError
 from lowl_hpc.fingerprint import fingerprint
 from lowl_hpc.io import inputs
-from lowl_hpc.io.checkpoints import FileCheckpoints, StopRequest, set_aside
+from lowl_hpc.io.checkpoints import FOLDER, FileCheckpoints, remove_stale_drafts, set_aside
 from lowl_hpc.io.hdf5 import DamagedFile, verify
-from lowl_hpc.io.products import Header, read_header, write_product
+from lowl_hpc.io.lock import locked
+from lowl_hpc.io.products import ForeignFile, Header, read_header, write_product
 from lowl_hpc.io.runfile import read_run
 from lowl_hpc.io.text import read_text
+from lowl_hpc.parallel import launch
 from lowl_hpc.parallel.comm import Comm
 from lowl_hpc.parallel.engine import Engine
-from lowl_hpc.parallel.resources import thread_share
+from lowl_hpc.parallel.progress import duration
+from lowl_hpc.parallel.resources import amount, peak_memory, thread_share
+from lowl_hpc.parallel.signals import StopRequest
 from lowl_hpc.parallel.threads import set_thread_count
 from lowl_hpc.sky.dataset import DataSet
 from lowl_hpc.sky.spectra import Variation
@@ -36,12 +42,33 @@ class Recipe(Generic[Built]):
     build: Callable[[], Built]
 
 
+@contextmanager
+def holding(output: Path, comm: Comm) -> Iterator[None]:
+    """Keeps other jobs out of an output folder, and clears up after killed ones."""
+
+    def give_way() -> None:
+        launch.abandon(1, f"error: the lock on {output} is gone: it was removed, or another job took this one for dead")
+
+    with ExitStack() as stack:
+        comm.on_root(lambda: stack.enter_context(locked(output, give_way)))
+        comm.on_root(lambda: remove_stale_drafts(output))
+        yield
+
+
+def perform(work: Callable[["Job"], None], job: "Job") -> None:
+    """Runs a command with the output folder to itself, and says what it cost."""
+    start = time.monotonic()
+    with holding(job.run.output, job.comm):
+        work(job)
+    log.info("done in %s; peak memory per rank: %s", duration(time.monotonic() - start), amount(peak_memory(job.comm)))
+
+
 class Job:
     def __init__(self, path: Path, overrides: Sequence[str], comm: Comm, stop: StopRequest) -> None:
-        self.path, self.comm = path, comm
+        self.path, self.overrides, self.comm = path, tuple(overrides), comm
         self.run = comm.on_root(lambda: read_run(path, overrides))
-        self._header = Header("", run_file=comm.on_root(lambda: read_text(path)), overrides=tuple(overrides))
-        folder = self.run.output / "checkpoints"
+        self._header = Header("", run_file=comm.on_root(lambda: read_text(path)), overrides=self.overrides)
+        folder = self.run.output / FOLDER
         self.checkpoints = FileCheckpoints(folder, self.run.checkpoint.every_seconds, stop, comm)
         self.engine = Engine(comm, self.checkpoints, self.run.parallel.grid)
         set_thread_count(self.run.parallel.threads or thread_share(comm))
@@ -96,12 +123,20 @@ class Job:
             if not path.exists():
                 return None
             header = read_header(path)
+            if header.kind != kind:
+                raise ForeignFile(f"{path} is a {header.kind} product")
             verify(path)
             return header
 
         try:
             return self.comm.on_root(inspect)
         except DamagedFile as error:
+            from lowl_hpc.io.preparation.handover import named_paths  # It brings all of `prepare` with it.
+
+            if self.comm.on_root(lambda: path.resolve() in {named.resolve() for named in named_paths(self.run)}):
+                raise InputError(
+                    f"{path} is an input of this run, which would replace it: choose another output"
+                ) from None
             set_aside(path, error, self.comm)
             return None
 
@@ -111,6 +146,7 @@ class Job:
         found = self.existing(kind)
         if found is not None and found.fingerprints == header.fingerprints:
             log.info("reusing %s, whose inputs have not changed", path)
+            self.checkpoints.tidy(header)
             return path
         with self.checkpoints.of_product(header):
             write_product(path, header, recipe.build(), self.comm)

@@ -1,23 +1,26 @@
 """Reads the arguments, runs a command, and turns its end into one message and one exit status."""
 
 import argparse
-import logging
 import sys
-import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from lowl_hpc._version import __version__
 from lowl_hpc.errors import InputError, LowlWarning, RunError, Stopped
-from lowl_hpc.io.checkpoints import StopRequest
 from lowl_hpc.parallel import launch
-from lowl_hpc.parallel.comm import SERIAL, Comm
+from lowl_hpc.parallel.signals import GRACE_SECONDS, StopRequest
 
-# Each is a module of this package. One that reads a run file has `run(job)`, or `run(job, arguments)`
-# beside `add_arguments(parser)`. Any other has `add_arguments(parser)` and `main(arguments, start_job)`.
+# Everything heavy is imported inside a function, once the signal handlers are in place.
+if TYPE_CHECKING:
+    from lowl_hpc.cli.job import Job
+    from lowl_hpc.parallel.comm import Comm
+
+# Each is a module of this package. One that makes products from a run file has `run(job)`, and is given the
+# output folder for itself. Any other has `add_arguments(parser)` and `main(arguments, start_job)`.
 COMMANDS = {
     "init": "write a commented run file for some maps",
     "prepare": "make low-resolution maps, masks and noise from raw maps",
@@ -40,27 +43,34 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
+    def _print_message(self, *arguments: Any, **options: Any) -> None:
+        if launch.announced()[1] == 0:
+            super()._print_message(*arguments, **options)
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    stop = StopRequest()
-    _, rank = launch.announced()
-    _start_log(speaking=rank == 0)
-    ending, comm = launch.Ending(SERIAL), None
+    speaking = launch.announced()[1] == 0
+    # The other ranks wait longer, so that one rank reports.
+    stop = StopRequest(_give_up, GRACE_SECONDS if speaking else 3 * GRACE_SECONDS)
+    fail = launch.fail_alone
     try:
+        command, words = _choose_command(arguments)
+        _start_log(speaking)
         comm = launch.world()
-        ending = launch.Ending(comm)
-        _run(arguments, comm, stop)
+        fail = launch.Ending(comm).fail
+        _run(command, words, comm, stop)
     except (Exception, Stopped, KeyboardInterrupt) as error:
-        status, message = _describe(error)
-        if comm is None and rank != 0:
-            launch.wait_for_report()
-            sys.exit(status)
-        ending.fail(status, lambda: print(message, file=sys.stderr))
+        stop.answered = True
+        fail(*_describe(error))
+    stop.answered = True
+    launch.flush_output()
 
 
-def _run(words: Sequence[str] | None, comm: Comm, stop: StopRequest) -> None:
-    from lowl_hpc.cli.job import Job
+def _give_up() -> None:
+    launch.abandon(75, "stopped by a signal, with nothing new to save; the same command takes the work up again")
 
+
+def _choose_command(words: Sequence[str] | None) -> tuple[str, list[str]]:
     top = _Parser(
         prog="lowl",
         description="Exact likelihoods, QML spectra and Gibbs chains for the CMB at large angular scales.",
@@ -71,25 +81,29 @@ def _run(words: Sequence[str] | None, comm: Comm, stop: StopRequest) -> None:
     top.add_argument("command", choices=COMMANDS, metavar="COMMAND")
     top.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see `lowl COMMAND --help`")
     chosen = top.parse_args(words)
-    module = import_module(f"lowl_hpc.cli.{chosen.command}")
-    parser = _Parser(prog=f"lowl {chosen.command}", description=COMMANDS[chosen.command])
+    return chosen.command, chosen.rest
+
+
+def _run(command: str, words: Sequence[str], comm: "Comm", stop: StopRequest) -> None:
+    module = import_module(f"lowl_hpc.cli.{command}")
+    parser = _Parser(prog=f"lowl {command}", description=COMMANDS[command])
     if hasattr(module, "run"):
         parser.add_argument("run_file", type=Path, metavar="run.toml")
-    if hasattr(module, "add_arguments"):
+    else:
         module.add_arguments(parser)
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="override a key")
-    arguments = parser.parse_args(_one_value_per_set(chosen.rest))
+    arguments = parser.parse_args(_one_value_per_set(words))
 
-    def start_job(path: Path) -> Job:
-        return Job(path, arguments.set, comm, stop)
+    def start_job(path: Path) -> "Job":
+        return import_module("lowl_hpc.cli.job").Job(path, arguments.set, comm, stop)
 
-    if not hasattr(module, "run"):
+    if hasattr(module, "run"):
+        from lowl_hpc.cli.job import perform
+
+        perform(module.run, start_job(arguments.run_file))
+    else:
         arguments.comm = comm
         module.main(arguments, start_job)
-    elif hasattr(module, "add_arguments"):
-        module.run(start_job(arguments.run_file), arguments)
-    else:
-        module.run(start_job(arguments.run_file))
 
 
 def _one_value_per_set(words: Sequence[str]) -> list[str]:
@@ -116,11 +130,18 @@ def _describe(error: BaseException) -> tuple[int, str]:
         return 1, f"error: out of memory ({error}); `lowl plan` says what a run needs"
     if isinstance(error, KeyboardInterrupt):
         return 1, "interrupted"
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return 1, f"error: {error.filename}: {error.strerror}"
+    import traceback
+
     return 1, "".join(traceback.format_exception(error)).rstrip()
 
 
 def _start_log(speaking: bool) -> None:
     """Rank 0 narrates on standard output, and warns on standard error."""
+    import logging
+
+    logging.raiseExceptions = False  # The log may lie on the disk that has just filled.
     logger = logging.getLogger("lowl_hpc")
     logger.handlers = [logging.StreamHandler(sys.stdout)]
     logger.propagate = False
@@ -133,7 +154,8 @@ def _start_log(speaking: bool) -> None:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if speaking and str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            with suppress(OSError):
+                print(f"warning: {message}", file=sys.stderr, flush=True)
 
     warnings.showwarning = show
     warnings.simplefilter("always", LowlWarning)

@@ -1,8 +1,9 @@
 """Files that appear whole or not at all."""
 
+import itertools
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lowl_hpc.errors import RunError
@@ -31,6 +32,19 @@ def publish(path: Path) -> None:
     os.replace(draft_of(path), path)
 
 
+def discard_draft(path: Path) -> None:
+    with suppress(OSError):
+        draft_of(path).unlink()
+
+
+def move_aside(path: Path, label: str) -> Path:
+    """Renames a file to `path`.`label`, with a number if that name is taken."""
+    names = (f"{path.name}.{label}{f'-{number}' if number > 1 else ''}" for number in itertools.count(1))
+    aside = next(path.with_name(name) for name in names if not os.path.lexists(path.with_name(name)))
+    with writing(aside):
+        return path.rename(aside)
+
+
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """A draft to write, which replaces `path` if the block succeeds. For one rank."""
@@ -39,4 +53,4 @@ def atomically(path: Path) -> Iterator[Path]:
             yield draft_of(path)
             publish(path)
     finally:
-        draft_of(path).unlink(missing_ok=True)
+        discard_draft(path)

@@ -3,7 +3,8 @@
 A distributed matrix is stored as its global transpose, so that its columns are contiguous.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+import io
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +16,14 @@ import xxhash
 
 from lowl_hpc.arrays import Tree
 from lowl_hpc.errors import InputError
-from lowl_hpc.io.atomic import draft_of, publish, writing
+from lowl_hpc.io.atomic import discard_draft, draft_of, publish, writing
+from lowl_hpc.io.seal import is_broken, seal
 from lowl_hpc.parallel.comm import Comm
 from lowl_hpc.parallel.grid import Grid
 from lowl_hpc.parallel.matrix import Matrix
+
+# Arrays of this size or more are left out of the seal, which every opening of the file checks.
+_LARGE_BYTES = 1 << 16
 
 
 class DamagedFile(InputError):
@@ -36,29 +41,79 @@ def open_hdf5(path: Path, mode: str = "r") -> h5py.File:
         return h5py.File(path, mode)
 
 
+class _Sink(io.FileIO):
+    """Hides a failed write from HDF5, which cannot close a file after one, and may crash as the process ends."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._noting_failure():
+            while len(rest) and self.failure is None:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting_failure():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = self.failure or error
+
+
+class _Draft:
+    """The draft of an HDF5 file, on rank 0."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._sink = path, _Sink(draft_of(path), "w+")
+        self.file = h5py.File(self._sink, "w")
+
+    def check(self) -> None:
+        if self._sink.failure:
+            raise self._sink.failure
+
+    def finish(self, names: Iterable[str]) -> None:
+        datasets = (node.id for name in names if isinstance(node := self.file[name], h5py.Dataset))
+        spans = [(each.get_offset(), each.get_storage_size()) for each in datasets if each.dtype.kind != "O"]
+        self.file.close()
+        self._sink.close()
+        self.check()
+        seal(draft_of(self._path), [span for span in spans if span[1] >= _LARGE_BYTES])
+        publish(self._path)
+
+    def abandon(self) -> None:
+        for part in (self.file, self._sink):
+            with suppress(OSError, RuntimeError):
+                part.close()
+        discard_draft(self._path)
+
+
 def write_tree(path: Path, tree: Tree, attributes: Mapping[str, Any], comm: Comm) -> None:
     """Replaces `path` atomically. Collective; matrices must lie on a grid of all of `comm`."""
     leaves = dict(_leaves(tree))
-    file: Any = None
+    draft: Any = None
     try:
         with comm.together(), writing(path):
             if comm.is_root:
-                file = open_hdf5(draft_of(path), "w")
-                file.attrs.update(attributes)
+                draft = _Draft(path)
+                draft.file.attrs.update(attributes, datasets=sum(not isinstance(v, dict) for v in leaves.values()))
                 for name, value in leaves.items():
-                    _write_leaf(file, name, value)
+                    _write_leaf(draft.file, name, value)
+                    draft.check()
         for name, value in leaves.items():
             if isinstance(value, Matrix):
-                _write_matrix(path, file, name, value)
+                _write_matrix(path, draft, name, value)
         with comm.together(), writing(path):
             if comm.is_root:
-                file.close()
-                publish(path)
+                draft.finish(leaves)
     finally:
-        if comm.is_root:
-            with suppress(OSError, RuntimeError, AttributeError):
-                file.close()
-            draft_of(path).unlink(missing_ok=True)
+        if draft:
+            draft.abandon()
 
 
 def _leaves(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -87,16 +142,17 @@ def _checksum(array: np.ndarray) -> str:
     return xxhash.xxh3_64_hexdigest(array.reshape(-1).view(np.uint8).data)
 
 
-def _write_matrix(path: Path, file: h5py.File, name: str, matrix: Matrix) -> None:
+def _write_matrix(path: Path, draft: _Draft, name: str, matrix: Matrix) -> None:
     comm, digest = matrix.grid.comm, xxhash.xxh3_64()
     for part, panel in matrix.panels():
         with comm.together(), writing(path):
             if comm.is_root:
-                file[name][part] = panel.T
+                draft.file[name][part] = panel.T
+                draft.check()
                 digest.update(panel.T.reshape(-1).data)
     with comm.together(), writing(path):
         if comm.is_root:
-            file[name].attrs["xxh3"] = digest.hexdigest()
+            draft.file[name].attrs["xxh3"] = digest.hexdigest()
 
 
 @dataclass(frozen=True)
@@ -118,8 +174,17 @@ def _reading(path: Path) -> Iterator[None]:
         raise DamagedFile(f"{path} is damaged, or is not an HDF5 file ({error})") from None
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    with _reading(path):
+        if is_broken(path):
+            raise DamagedFile(f"{path} is damaged: it does not match its checksum")
+        with open_hdf5(path) as file:
+            yield file
+
+
 def read_attributes(path: Path) -> dict[str, Any]:
-    with _reading(path), open_hdf5(path) as file:
+    with _opened(path) as file:
         return {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
 
 
@@ -130,7 +195,7 @@ def read_tree(path: Path, grid: Grid, names: Collection[str] | None = None) -> T
     """
 
     def read_small() -> Tree:
-        with _reading(path), open_hdf5(path) as file:
+        with _opened(path) as file:
             return {name: _read_node(path, file[name]) for name in file if names is None or name in names}
 
     def with_matrices(node: Any) -> Any:
@@ -144,15 +209,24 @@ def read_tree(path: Path, grid: Grid, names: Collection[str] | None = None) -> T
 def verify(path: Path) -> None:
     """Raises `DamagedFile` unless every checksum holds. For one rank, in bounded memory."""
 
-    def check(name: str, node: h5py.Dataset | h5py.Group) -> None:
-        if isinstance(node, h5py.Dataset) and isinstance(_read_node(path, node), _StoredMatrix):
-            digest, step = xxhash.xxh3_64(), max(1, (1 << 21) // max(1, node.shape[1]))
-            for start in range(0, len(node), step):
-                digest.update(node[start : start + step].reshape(-1).data)
-            _require_checksum(path, node, digest.hexdigest())
+    datasets = []
 
-    with _reading(path), open_hdf5(path) as file:
+    def check(name: str, node: h5py.Dataset | h5py.Group) -> None:
+        if isinstance(node, h5py.Group):
+            return
+        datasets.append(name)
+        if node.dtype.kind == "O" or not node.ndim:
+            _read_node(path, node)
+            return
+        digest, step = xxhash.xxh3_64(), max(1, (1 << 23) * len(node) // max(1, node.nbytes))
+        for start in range(0, len(node), step):
+            digest.update(node[start : start + step].reshape(-1).view(np.uint8).data)
+        _require_checksum(path, node, digest.hexdigest())
+
+    with _opened(path) as file:
         file.visititems(check)
+        if len(datasets) < file.attrs.get("datasets", 0):
+            raise DamagedFile(f"{path} is damaged: a dataset is missing")
 
 
 def _read_node(path: Path, node: h5py.Dataset | h5py.Group) -> Any:

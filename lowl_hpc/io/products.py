@@ -16,6 +16,10 @@ FORMAT = "lowl-hpc"
 FORMAT_VERSION = 1
 
 
+class ForeignFile(DamagedFile):
+    """A sound HDF5 file that is not the product expected."""
+
+
 @dataclass(frozen=True)
 class Header:
     """The attributes at the root of every product and checkpoint."""
@@ -36,7 +40,7 @@ def write_product(path: Path, header: Header, content: Tree, comm: Comm = SERIAL
 def read_header(path: Path) -> Header:
     attributes = read_attributes(path)
     if attributes.get("format") != FORMAT:
-        raise DamagedFile(f"{path} is not a product of lowl-hpc")
+        raise ForeignFile(f"{path} is not a product of lowl-hpc")
     try:
         if attributes["format_version"] > FORMAT_VERSION:
             raise InputError(

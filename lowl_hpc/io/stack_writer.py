@@ -9,8 +9,8 @@ import numpy as np
 import xxhash
 
 from lowl_hpc.arrays import Floats, Tree
-from lowl_hpc.errors import InputError
-from lowl_hpc.io.atomic import draft_of, publish, writing
+from lowl_hpc.errors import InputError, warn
+from lowl_hpc.io.atomic import draft_of, move_aside, publish, writing
 
 
 class StackWriter:
@@ -50,6 +50,10 @@ class StackWriter:
         return {"count": self.count, "checksum": self._digest.hexdigest()}
 
     def finish(self) -> None:
+        """Replaces only a stack that an earlier run left, whose record lies beside it."""
+        if os.path.lexists(self._path) and not self._path.with_suffix(".h5").exists():
+            aside = move_aside(self._path, "foreign")
+            warn(f"{self._path} is not as a run of lowl-hpc left it; it is set aside as {aside.name}")
         with writing(self._path):
             publish(self._path)
 

@@ -3,11 +3,13 @@
 import os
 import sys
 import time
-from collections.abc import Callable
-from typing import NoReturn
+from contextlib import suppress
+from typing import TYPE_CHECKING, NoReturn
 
 from lowl_hpc.errors import InputError
-from lowl_hpc.parallel.comm import SERIAL, Comm, wrap
+
+if TYPE_CHECKING:
+    from lowl_hpc.parallel.comm import Comm
 
 # (size, rank) as each launcher announces them. mpirun comes first, since it may run inside a SLURM step.
 _LAUNCHERS = (
@@ -18,7 +20,7 @@ _LAUNCHERS = (
 )
 
 # How long a failed rank waits for the others to fail in the same way, before it aborts them.
-_PATIENCE_SECONDS = 3.0
+_PATIENCE_SECONDS = 2.0
 
 
 def announced() -> tuple[int | None, int]:
@@ -32,8 +34,10 @@ def announced() -> tuple[int | None, int]:
     return 1, 0
 
 
-def world() -> Comm:
+def world() -> "Comm":
     """All the ranks of this job. MPI is loaded only under a launcher."""
+    from lowl_hpc.parallel.comm import SERIAL, wrap  # NumPy comes with it, which `lowl --help` does without
+
     size, _ = announced()
     if size == 1:
         return SERIAL
@@ -56,36 +60,63 @@ def world() -> Comm:
     return wrap(MPI.COMM_WORLD)
 
 
-def wait_for_report() -> None:
-    """Gives rank 0 time to speak, where there is no MPI to wait on: a launcher ends a job at the first exit."""
-    time.sleep(_PATIENCE_SECONDS)
+def fail_alone(status: int, message: str) -> NoReturn:
+    """Ends a rank that has no MPI, after a failure that all ranks share."""
+    if announced()[1] == 0:
+        _report(message)
+    else:
+        time.sleep(_PATIENCE_SECONDS)  # A launcher ends a job at the first exit, so rank 0 needs time to speak.
+    sys.exit(status)
+
+
+def abandon(status: int, message: str) -> NoReturn:
+    """Ends every rank at once, whatever they are doing. Any thread may call it."""
+    _report(message)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if hasattr(mpi, "COMM_WORLD") and mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+        # The launcher needs a moment to pass the report on. MPI's own abort message would only bury it.
+        time.sleep(0.3)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        mpi.COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
+def flush_output() -> None:
+    """A log on a full disk, or a closed pipe, must not change the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _report(message: str) -> None:
+    flush_output()
+    with suppress(OSError):
+        sys.stderr.write(message + "\n")
+    flush_output()
 
 
 class Ending:
     """Ends a job with one report and one exit status, whichever of its ranks fail."""
 
-    def __init__(self, comm: Comm) -> None:
+    def __init__(self, comm: "Comm") -> None:
         self._comm = comm
         # Its own channel, since the other ranks may be inside any collective when one fails.
         self._channel = comm.mpi.Dup() if comm.size > 1 else None
 
-    def fail(self, status: int, report: Callable[[], None]) -> NoReturn:
+    def fail(self, status: int, message: str) -> NoReturn:
         failed = self._failed_ranks(status)
         first = min(failed)
+        if len(failed) < self._comm.size:
+            if self._comm.rank != first:
+                time.sleep(5 * _PATIENCE_SECONDS)
+            abandon(status, message)
         if self._comm.rank == first:
-            report()
-        sys.stdout.flush()
-        sys.stderr.flush()
-        if self._channel is None:
-            sys.exit(status)
-        if len(failed) == self._comm.size:
+            _report(message)
+        if self._channel is not None:
             self._channel.Barrier()
-            sys.exit(failed[first])
-        # The launcher needs a moment to pass the report on. MPI's own abort message would only bury it.
-        time.sleep(0.3 if self._comm.rank == first else 3 * _PATIENCE_SECONDS)
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        self._comm.mpi.Abort(failed[first])
-        os._exit(failed[first])
+        sys.exit(failed[first])
 
     def _failed_ranks(self, status: int) -> dict[int, int]:
         failed = {self._comm.rank: status}

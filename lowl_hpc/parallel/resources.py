@@ -1,6 +1,8 @@
 """The cores and memory that this job was given, and each rank's share of them."""
 
 import os
+import resource
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +12,9 @@ from lowl_hpc.parallel.comm import Comm
 def thread_share(comm: Comm) -> int:
     """max(1, cores // ranks) on this node, and no more than the environment asks for."""
     own = _affinity()
-    cores = min([len(set().union(*comm.node.allgather(own))), *_cpu_quotas()])
+    # A site that does not bind its jobs to cores still says how many they were given.
+    given = filter(None, [*_cpu_quotas(), _number("SLURM_CPUS_ON_NODE")])
+    cores = min([len(set().union(*comm.node.allgather(own))), *given])
     requested = (_number(name) for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"))
     return max(1, min(cores // comm.node.size, len(own), *filter(None, requested)))
 
@@ -30,6 +34,22 @@ def node_memory() -> int:
     return min([*limits, per_node << 20] if per_node else limits)
 
 
+def peak_memory(comm: Comm) -> int:
+    """The most bytes that any rank has held so far."""
+    try:
+        # On Linux, getrusage would count the memory of the process that started this one.
+        own = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) << 10
+    except (OSError, IndexError):
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << (0 if sys.platform == "darwin" else 10)
+    return max(comm.allgather(own))
+
+
+def amount(size: float) -> str:
+    """Bytes as a message shows them."""
+    unit, name = (1e6, "MB") if size < 0.9995e9 else (1e9, "GB") if size < 0.9995e12 else (1e12, "TB")
+    return f"{size / unit:.3g} {name}" if size < 1e15 else f"{size / unit:.0f} {name}"
+
+
 def _affinity() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
@@ -37,12 +57,15 @@ def _affinity() -> set[int]:
 
 
 def _number(variable: str) -> int:
-    text = os.environ.get(variable, "")
+    text = os.environ.get(variable, "").split(",")[0]  # OpenMP takes a list, for nested threads
     return int(text) if text.isdigit() else 0
 
 
 def _cpu_quotas() -> list[int]:
-    return [-(-int(quota) // int(period)) for quota, period in _cgroup("cpu.max") if quota.isdigit()]
+    older = (
+        quota + period for quota, period in zip(_cgroup("cpu.cfs_quota_us"), _cgroup("cpu.cfs_period_us"), strict=False)
+    )
+    return [-(-int(quota) // int(period)) for quota, period in [*_cgroup("cpu.max"), *older] if quota.isdigit()]
 
 
 def _cgroup(*names: str) -> Iterator[list[str]]:

@@ -1,0 +1,52 @@
+"""SIGTERM and SIGUSR1. This module imports nothing heavy, so that the handlers are in place at once."""
+
+import atexit
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+
+# How long work without checkpoints may go on after a signal. It is time enough for a small run that was
+# signalled as it started to reach a checkpoint, and so to make progress.
+GRACE_SECONDS = 5.0
+
+_POLL_SECONDS = 0.05
+
+
+class StopRequest:
+    """Remembers a signal for the next checkpoint to act on, and calls `give_up` if none is coming.
+
+    received: whether this rank was signalled.
+    checkpointing: whether the work under way offers checkpoints, which are then worth any wait.
+    answered: whether the ranks have agreed to stop, or the run is ending anyway.
+    """
+
+    def __init__(self, give_up: Callable[[], None], grace_seconds: float = GRACE_SECONDS) -> None:
+        self.received = self.checkpointing = self.answered = False
+        self._give_up, self._grace_seconds = give_up, grace_seconds
+        # Python runs a handler only between the main thread's calls, but it writes to this pipe at once.
+        self._pipe, wakeup = os.pipe()
+        os.set_blocking(wakeup, False)
+        signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._note)
+            signal.siginterrupt(number, False)
+            # Python restores the deadly default as it exits, before MPI has ended, unless the signal is ignored.
+            atexit.register(signal.signal, number, signal.SIG_IGN)
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def _note(self, *_: object) -> None:
+        self.received = True
+
+    def _watch(self) -> None:
+        while os.read(self._pipe, 1)[0] not in STOP_SIGNALS:
+            pass
+        self.received = True
+        while self.checkpointing:
+            time.sleep(_POLL_SECONDS)
+        time.sleep(self._grace_seconds)
+        if not self.answered:
+            self._give_up()
