@@ -9,11 +9,8 @@ from lowl_hpc.likelihoods.band_pivot import BandPivot
 from lowl_hpc.likelihoods.model_fit import Trend, principal_directions, significant
 from lowl_hpc.likelihoods.quantile_spline import QuantileSpline
 
-# How many standard errors from zero a fitted number must lie.
-_MARGINAL_SIGMAS = 2.0
-_COPULA_SIGMAS = 2.5
-
-_SMALLEST_EIGENVALUE = 0.01
+# No combination of bands is trusted to vary less than this, which a Gaussian copula could not describe.
+_SMALLEST_EIGENVALUE = 0.1
 
 
 def summarize(pivot: BandPivot, spline: QuantileSpline, y: Floats, cl: Floats, *, copula: bool) -> Floats:
@@ -62,17 +59,17 @@ class BandDensity:
         marginals = summaries[:, : size * terms].reshape(len(models), size, terms)
         mean, variance = marginals.mean(axis=0), 1 / (count * len(models))
         unit = mean[:, 1:2] ** 2 * spline.relative_variance
-        own = Trend.fit(coordinates[..., None], marginals, unit * variance, _MARGINAL_SIGMAS)
-        mean[:, 2:] = significant(mean, unit * (variance + shared[:, None] ** 2), _MARGINAL_SIGMAS)[:, 2:]
+        own = Trend.fit(coordinates[..., None], marginals, unit * variance)
+        mean[:, 2:] = significant(mean, unit * (variance + shared[:, None] ** 2))[:, 2:]
         if not copula:
             return cls(pivot, spline, mean.ravel(), own, None, None)
         pairs = summaries[:, size * terms :]
         left = np.hstack([(marginals - own.at(coordinates[..., None])).reshape(len(models), -1), pairs])
         variances = np.concatenate([unit.ravel(), np.ones(pairs.shape[1])]) * variance
         directions = principal_directions(coordinates)
-        joint = Trend.fit((coordinates @ directions)[:, None], left[:, None], variances[None], _COPULA_SIGMAS)
+        joint = Trend.fit((coordinates @ directions)[:, None], left[:, None], variances[None])
         pair_variance = variance + np.outer(shared, shared)[np.tril_indices(size, -1)]
-        correlations = significant(pairs.mean(axis=0), pair_variance, _COPULA_SIGMAS)
+        correlations = significant(pairs.mean(axis=0), pair_variance)
         return cls(pivot, spline, np.concatenate([mean.ravel(), correlations]), own, joint, directions)
 
     def log_density(self, powers: Floats, cl: Floats) -> tuple[Floats, Floats]:

@@ -9,8 +9,8 @@ from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.likelihoods.field_blocks import FieldBlock, field_blocks
 from lowl_hpc.sky.spectra import rows_of
 
-# Directions that the mask leaves almost unmeasured are not amplified beyond this eigenvalue of a correlation.
-_SMALLEST_EIGENVALUE = 1e-2
+# Of the correlation between bands. Half of the sky stays above it.
+_SMALLEST_EIGENVALUE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +62,24 @@ class BandMoments:
                     matrix[block.rows[i, j], each, block.rows[k, m], each] += inverse[:, i, k] * inverse[:, j, m]
         return matrix.reshape(self.mean.size, -1)
 
-    def decorrelation(self) -> Floats:
-        """The map from whitened band powers to uncorrelated ones (Tegmark 1997), half way to deconvolution."""
+    def least_independence(self) -> float:
+        """The smallest eigenvalue of the correlation matrix: 1 on the whole sky, and near 0 on a small patch."""
+        return float(np.linalg.eigvalsh(self._correlation()[1])[0])
+
+    def _correlation(self) -> tuple[Floats, Floats]:
         sigma = np.sqrt(np.diagonal(self.covariance))
-        values, vectors = np.linalg.eigh(self.covariance / sigma / sigma[:, None])
-        return sigma[:, None] * ((vectors / np.sqrt(np.maximum(values, _SMALLEST_EIGENVALUE))) @ vectors.T) / sigma
+        return sigma, self.covariance / sigma / sigma[:, None]
+
+    def decorrelation(self) -> tuple[Floats, Floats]:
+        """The map to uncorrelated band powers, half way to deconvolution, and the covariance that it lacks.
+
+        A small patch leaves some combinations of bands with almost no variance, where any approximation would
+        be amplified. The second matrix, added to the covariance after the map, gives them little weight.
+        """
+        sigma, correlation = self._correlation()
+        values, vectors = np.linalg.eigh(correlation)
+        raised, scaled = np.maximum(values, _SMALLEST_EIGENVALUE), sigma[:, None] * vectors
+        return (scaled / np.sqrt(raised)) @ vectors.T / sigma, (scaled * (1 - values / raised)) @ scaled.T
 
     def state(self) -> Tree:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

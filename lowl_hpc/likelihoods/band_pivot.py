@@ -14,11 +14,11 @@ from lowl_hpc.likelihoods.field_blocks import FieldBlock
 
 # The least that a total or a pivot can be, as a fraction of its usual size.
 _SMALLEST_TOTAL = 1e-4
-_SMALLEST_PIVOT = 0.02
+_SMALLEST_PIVOT = 0.01
 
 # The spread below zero of an auto-spectrum: on the whole sky, and for each unit of variance mixed in from other bands.
 _LEAST_SPREAD = 1e-6
-_MIXED_SPREAD = 0.1
+_MIXED_SPREAD = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +29,11 @@ class BandPivot:
     spread: Floats  # (S, B): see `signed_root`
 
     @classmethod
-    def decorrelated(cls, moments: BandMoments) -> "BandPivot":
+    def coupled(cls, moments: BandMoments) -> "BandPivot":
+        """The quadratic forms themselves: correlated between bands, but positive for an auto-spectrum."""
         whitening = moments.whitening()
-        white = moments.mapped(whitening)
-        mixing = white.decorrelation()
-        return cls(mixing @ whitening, np.zeros_like(white.mean), white.mapped(mixing), _spread(white, mixing))
+        shape = moments.mean.shape
+        return cls(whitening, np.zeros(shape), moments.mapped(whitening), np.full(shape, _LEAST_SPREAD))
 
     @classmethod
     def deconvolved(cls, moments: BandMoments, profiles: Floats) -> "BandPivot":
@@ -87,7 +87,9 @@ class BandPivot:
                 power = white[j, j] + signal[j] - centre[j, j]
                 u[:, row], log_slope = signed_root(power, signal[j], (1 - signal[j] ** 2) / 4 + self.spread[row])
                 log_jacobian += log_slope
-                pivot = np.hypot(np.maximum(power + 1 - signal[j], 0), _SMALLEST_PIVOT + self.spread[row])
+                pivot = np.hypot(
+                    np.maximum(power + 1 - signal[j], 0), _SMALLEST_PIVOT + self.spread[row] + (1 - signal[j]) / 4
+                )
                 column = (white[:, j] - centre[:, j, None]) / np.sqrt(pivot)
                 for i in range(j + 1, size):
                     u[:, block.rows[i, j]], log_slope = signed_root(column[i], 0.0, 1.0)

@@ -16,7 +16,7 @@ Correction = Literal["none", "hartlap", "sellentin-heavens"]
 Negative = Literal["refuse", "shift", "reflect"]
 
 # An estimate that is not positive is shifted until it is this fraction of its fiducial.
-_FLOOR = 0.1
+_FLOOR = 0.2
 _ROUNDING = 1e-12
 
 

@@ -1,14 +1,13 @@
 """The Hamimeche-Lewis likelihood of a data set's QML band powers."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lowl_hpc.arrays import Floats
 from lowl_hpc.errors import InputError
-from lowl_hpc.likelihoods.band_pivot import BandPivot
 from lowl_hpc.likelihoods.hamimeche_lewis import Correction, HamimecheLewis, Negative
 from lowl_hpc.likelihoods.measured import BandPowers
 from lowl_hpc.likelihoods.quadratic import QuadraticBands, as_stacks
@@ -79,15 +78,19 @@ def build_hl(observer: ModeObserver, noise_maps: Sequence[Maps | None], options:
         )
     y = quadratic.binned(observer.measure())
     statistics = observer.statistics(noise_maps)
-    pivot = BandPivot.decorrelated(quadratic.moments(statistics)[0])
-    moments, covariance, count = pivot.moments, pivot.moments.covariance, 0
+    moments = quadratic.moments(statistics)[0]
+    whitening = moments.whitening()
+    mixing, lacking = moments.mapped(whitening).decorrelation()
+    mixing, count = mixing @ whitening, 0
     if options.simulations:
-        covariance, count = _simulated_covariance(observer, statistics, quadratic, pivot, options)
+        covariance, count = _simulated_covariance(observer, statistics, quadratic, moments.mean, options)
+        moments = replace(moments, covariance=covariance)
+    moments = moments.mapped(mixing)
     noise = moments.mean - np.tensordot(moments.windows, moments.fiducial, 2)
     return HamimecheLewis(
-        pivot.mix(y) - noise,
+        (y.reshape(len(y), -1) @ mixing.T).reshape(y.shape) - noise,
         noise,
-        covariance,
+        moments.covariance + lacking,
         variation.fiducial,
         spectra=moments.spectra,
         vary=variation.vary,
@@ -140,9 +143,9 @@ def _offsets(powers: BandPowers, variance: Floats, fsky: float | None) -> Floats
 
 
 def _simulated_covariance(
-    observer: ModeObserver, statistics: ModeStatistics, quadratic: QuadraticBands, pivot: BandPivot, options: HlOptions
+    observer: ModeObserver, statistics: ModeStatistics, quadratic: QuadraticBands, mean: Floats, options: HlOptions
 ) -> tuple[Floats, int]:
-    """The sample covariance of the pivot's band powers, and the number of independent simulations behind it."""
+    """The sample covariance of the band powers, and the number of independent simulations behind it."""
     fiducial, engine, size = observer.variation.fiducial, observer.engine, quadratic.bands.size
     parts, each = split_count(options.simulations)
     simulator = ModeSimulator.of(statistics, fiducial, options.seed, engine, parts)
@@ -150,7 +153,7 @@ def _simulated_covariance(
     def work(part: int) -> Floats:
         sums = np.zeros((size + 1, size + 1))
         for drawn in simulator.draw(fiducial, 0, part, each):
-            residuals = (pivot.mix(quadratic.binned(drawn)) - pivot.moments.mean).reshape(-1, size)
+            residuals = (quadratic.binned(drawn) - mean).reshape(-1, size)
             residuals = np.column_stack([residuals, np.ones(len(residuals))])
             sums += residuals.T @ residuals
         return sums

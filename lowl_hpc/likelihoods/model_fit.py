@@ -8,15 +8,16 @@ import numpy as np
 from lowl_hpc.arrays import Floats, Indices, Tree
 
 _DEGREE = 4
+_SIGMAS = 2.0
 _MOST_DIRECTIONS = 3
 
 # A coordinate, the logarithm of a power, that spans less than this counts as constant.
 _LEAST_SPAN = 1e-3
 
 
-def significant(values: Floats, variance: Floats, sigmas: float) -> Floats:
-    """`values`, drawn smoothly to zero where they lie within about `sigmas` standard errors of it."""
-    return values * (1 - (sigmas**2 * variance / np.maximum(values**2, sigmas**2 * variance + 1e-300)) ** 2)
+def significant(values: Floats, variance: Floats) -> Floats:
+    """`values`, drawn smoothly to zero where they lie within a few standard errors of it."""
+    return values * (1 - (_SIGMAS**2 * variance / np.maximum(values**2, _SIGMAS**2 * variance + 1e-300)) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +66,11 @@ class Trend:
     coefficients: Floats  # (sets, terms, values)
 
     @classmethod
-    def fit(cls, coordinates: Floats, values: Floats, variance: Floats, sigmas: float) -> "Trend":
+    def fit(cls, coordinates: Floats, values: Floats, variance: Floats) -> "Trend":
         """Of values (models, sets, values), whose mean over the models has the `variance` (sets, values)."""
         polynomials = Polynomials.of(coordinates)
         coefficients = polynomials.at(coordinates).transpose(1, 2, 0) @ values.swapaxes(0, 1) / len(values)
-        return cls(polynomials, significant(coefficients, variance[:, None], sigmas))
+        return cls(polynomials, significant(coefficients, variance[:, None]))
 
     def at(self, coordinates: Floats) -> Floats:
         return (self.polynomials.at(coordinates)[..., None, :] @ self.coefficients)[..., 0, :]
@@ -90,8 +91,8 @@ def principal_directions(points: Floats) -> Floats:
     for index in range(1, min(len(sizes), 8)):
         if len(chosen) == _MOST_DIRECTIONS or sizes[index] <= 0.02 * sizes[0]:
             break
-        terms = Polynomials.of((centred @ directions[chosen].T)[:, None]).at((centred @ directions[chosen].T)[:, None])
-        position = centred @ directions[index]
+        known, position = (centred @ directions[chosen].T)[:, None], centred @ directions[index]
+        terms = Polynomials.of(known).at(known)
         if np.sum((position @ terms[:, 0]) ** 2) / len(points) < 0.8 * position @ position:
             chosen.append(index)
     return directions[chosen].T

@@ -29,6 +29,7 @@ _LEAST_COUNT = 10
 
 # With fewer simulations in all, their scatter moves a posterior by more than a few hundredths of its width.
 _AMPLE_TOTAL = 2000
+_LEAST_INDEPENDENCE = 0.02
 
 
 def simall_table(
@@ -103,9 +104,11 @@ def build_table(
     moments, noise_share = quadratic.moments(statistics)
     noise_count = statistics.noise.shape[1]
     pivots = {
-        "copula": BandPivot.decorrelated(moments),
+        "copula": BandPivot.coupled(moments),
         "independent": BandPivot.deconvolved(moments, quadratic.bands.profiles),
     }
+    if pivots["copula"].moments.least_independence() < _LEAST_INDEPENDENCE:
+        warn("the mask cannot tell these bands apart, which may bias SimAll by 0.2 σ: use wider qml.bins")
     spline = QuantileSpline.of(each, noise_count or each)
     simulator = ModeSimulator.of(statistics, variation.fiducial, seed, engine, len(models) * parts)
     del statistics
