@@ -28,9 +28,8 @@ _SINGLE_PRECISION = 1e-6
 # Up to this multiple of Nside, least squares adds about 1% to the noise of the last multipoles.
 _ORTHOGONAL = 2.5
 
-# Biases of the overall amplitude, in its standard deviations.
-_LEAST_SQUARES_BIAS = 0.25
-_NOTABLE_BIAS = 0.1
+# What that added noise may do to the overall amplitude, in its standard deviations.
+_LEAST_SQUARES_BIAS = 0.05
 
 # Fractions of the power, where it informs, that the weighted fit cannot tell from that of other multipoles.
 _NOTABLE_LOSS = 0.02
@@ -86,9 +85,16 @@ def whole_sky_spectra(data: DataSet, variation: Variation, engine: Engine) -> Fl
     total = to_matrices(variation.fiducial[:, : lmax + 1] + white_noise(data, lmax), modes)
     restored = (1 - root[:, :, None] * root[:, None, :]) * total
 
+    def read(index: int) -> Floats:
+        return data.footprint.unpack(maps.read(index, index + 1))[0]
+
+    # Maps come alike, so the first says whether the slow test is worth making on each.
+    with engine.comm.together():
+        may_be_exact = restored.any() and _band_limited(read(0), fit.lmax, engine.threads) is not None
+
     def measure(index: int) -> Floats:
-        sky = data.footprint.unpack(maps.read(index, index + 1))[0]
-        exact = _band_limited(sky, fit.lmax, engine.threads) if restored.any() else None
+        sky = read(index)
+        exact = _band_limited(sky, fit.lmax, engine.threads) if may_be_exact else None
         alm, added = (fit.coefficients(sky), restored) if exact is None else (exact, 0.0)
         power = np.array([[_spectrum(a, b, fit.lmax)[: lmax + 1] for b in alm] for a in alm])
         return from_matrices(np.moveaxis(power / (beam[:, None] * beam), -1, 0) + added, modes)
@@ -143,21 +149,24 @@ def _chosen_fit(data: DataSet, variation: Variation, threads: int) -> tuple[_Fit
     fit = _Fit(nside, whole, threads)
     if top <= _ORTHOGONAL * nside:
         return fit, whole
-    used = np.ix_([modes.index(mode) for mode in variation.modes], variation.ell)
+    used = np.ix_(np.array([modes.index(mode) for mode in variation.modes]), variation.ell)
     score = (variation.ell + 0.5) * share[used]
     information = np.sum(score * share[used], axis=1) + 1e-300
     if _is_determined(nside, top):
         excess = (1 - share) * (_diagonal(fit.solve, len(modes), top) - 1)
-        bias = np.max(np.sum(score * excess[used], axis=1) / np.sqrt(information))
-        if bias <= _LEAST_SQUARES_BIAS:
-            if bias > _NOTABLE_BIAS:
-                warn(_mixing_problem(nside, variation, f"it biases the amplitude by about {bias:.2g} σ"))
+        if np.max(np.sum(score * excess[used], axis=1) / np.sqrt(information)) <= _LEAST_SQUARES_BIAS:
             return fit, whole
     log.info("weighting the harmonic fit by the fiducial, since model.lmax is near 3 Nside or above")
     fit = _Fit(nside, share, threads)
-    kept = _diagonal(lambda alm: fit.solve(fit.gram(alm)), len(modes), top)
+    # In these units the response is symmetric, and its diagonal the least noisy to probe.
+    unit = np.sqrt(np.where(total > 0, total, 1))[:, alm_indices(top)[0]]
+    kept = _diagonal(lambda alm: fit.solve(fit.gram(unit * alm)) / unit, len(modes), top)
     loss = np.max(np.sum(score * share[used] * (1 - kept[used]), axis=1) / information)
-    problem = _mixing_problem(nside, variation, f"about {loss:.0%} of the power that it needs is lost")
+    problem = (
+        f"pixels of Nside {nside} mix the harmonics near l = 3 Nside, so the full-sky form is not exact: about "
+        f"{loss:.0%} of the power that it needs is lost. "
+        f'Lower likelihood.lmax = {variation.lmax}, or use method = "auto"'
+    )
     if loss > _REFUSED_LOSS:
         raise InputError(problem)
     if loss > _NOTABLE_LOSS:
@@ -178,13 +187,6 @@ def _band_limited(maps: Floats, lmax: int, threads: int) -> Alm | None:
     alm = _Fit(nside, np.ones((len(maps), lmax + 1)), threads).coefficients(maps)
     residual = maps - synthesis(alm, nside, lmax, threads)
     return alm if (residual.std(axis=1) <= _SINGLE_PRECISION * maps.std(axis=1)).all() else None
-
-
-def _mixing_problem(nside: int, variation: Variation, effect: str) -> str:
-    return (
-        f"pixels of Nside {nside} mix the harmonics near l = 3 Nside, so the full-sky form is not exact: {effect}. "
-        f'Lower likelihood.lmax = {variation.lmax}, or use method = "auto"'
-    )
 
 
 def _diagonal(operator: Callable[[Alm], Alm], fields: int, lmax: int) -> Floats:

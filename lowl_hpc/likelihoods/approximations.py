@@ -10,7 +10,7 @@ from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.likelihoods.base import Likelihood
 from lowl_hpc.likelihoods.field_blocks import FieldBlock, field_blocks
 from lowl_hpc.likelihoods.forms import FORMS, is_definite
-from lowl_hpc.likelihoods.hamimeche_lewis import _inverse_root as inverse_root
+from lowl_hpc.likelihoods.hamimeche_lewis import inverse_root as inverse_root
 from lowl_hpc.likelihoods.measured import BandPowers
 from lowl_hpc.likelihoods.theory import Theory, as_spectra
 from lowl_hpc.parallel.engine import Communicator, as_engine
@@ -115,26 +115,26 @@ class _Independent:
 
     def _checked_maps(self, measured: Floats) -> Flags:
         valid = self._kind.takes_data(measured)
-        defined = valid.all(axis=1)
+        defined = np.asarray(valid.all(axis=1))
         if not defined.all():
             problem = (
                 f'"{self._method}" is undefined for {np.count_nonzero(~defined)} of {len(defined)} map(s): their '
-                f"measured power, noise included, is not {self._kind.data_needs}, {self._place(~valid.all(axis=0))}"
+                f"measured power, noise included, is not {self._kind.data_needs}, {self._place(~valid)}"
             )
             if not defined.any():
                 raise InputError(f"likelihood.method = {problem}. Choose another method, or other spectra or bins")
             warn(f"{problem}. Their ln L is -inf")
         elif self._method == "full-sky" and not (valid := is_semidefinite(measured)).all():
             warn(
-                f"the measured power, noise included, is negative {self._place(~valid.all(axis=0))}, as no whole sky's "
-                "can be: the Wishart form is a poor guide there. Use wider qml.bins, or an exact method"
+                f"the measured power, noise included, is not positive semi-definite {self._place(~valid)}: "
+                "the Wishart form is a poor guide there. Use wider qml.bins, or an exact method"
             )
         return defined
 
     def chi2(self, totals: Floats, names: list[str]) -> Floats:
         models = self._block.matrices(totals) / self._unit
         valid = self._kind.takes_model(models)
-        usable = valid.all(axis=1)
+        usable = np.asarray(valid.all(axis=1))
         result = np.full((len(models), len(self._defined)), np.inf)
         if usable.any():
             result[np.ix_(usable, self._defined)] = self._form.chi2(models[usable])
@@ -147,7 +147,7 @@ class _Independent:
             )
         return result
 
-    def _place(self, bands: Flags) -> str:
-        multipoles = spans(self._powers.multipoles(bands)).split(", ")
+    def _place(self, faulty: Flags) -> str:
+        multipoles = spans(self._powers.multipoles(np.nonzero(faulty)[-1])).split(", ")
         shown = ", ".join(multipoles[:8] + ["..."] * (len(multipoles) > 8))
         return f"in {', '.join(self._powers.spectra[row] for row in np.unique(self._block.rows))} at l = {shown}"

@@ -20,9 +20,9 @@ _MAPS_AT_ONCE = 32
 Terms = tuple[Floats, Floats | float]
 
 
-def is_definite(matrices: Floats) -> Flags:
+def is_definite(measured: Floats) -> Flags:
     """Whether each matrix (..., f, f) is positive definite, whatever the scales of its fields."""
-    return (_pivots(matrices) > 0).all(axis=-1)
+    return np.min(_pivots(measured), axis=-1) > 0
 
 
 class Form(ABC):
@@ -141,7 +141,7 @@ class LogNormal(_Product):
 
     @staticmethod
     def takes_model(models: Floats) -> Flags:
-        return (models > 0).all(axis=(-2, -1))
+        return np.min(models, axis=(-2, -1)) > 0
 
     def _data_terms(self, measured: Floats) -> Terms:
         vector = _vector(measured)
@@ -257,7 +257,7 @@ def _flat(terms: Floats) -> Floats:
 
 
 def _inverse(matrices: Floats) -> Floats:
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices))
 
 
 def _pivots(matrices: Floats) -> Floats:

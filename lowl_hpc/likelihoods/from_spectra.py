@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowl_hpc.arrays import Floats, Tree
-from lowl_hpc.errors import InputError
+from lowl_hpc.errors import InputError, warn
 from lowl_hpc.estimators.pseudo.estimator import PseudoEstimator, pseudo_estimator
 from lowl_hpc.estimators.qml import QmlEstimator
 from lowl_hpc.estimators.whole_sky import departures, kept_fraction, white_noise, whole_sky_spectra
@@ -17,7 +17,7 @@ from lowl_hpc.likelihoods.hl_builder import HlOptions, from_band_powers
 from lowl_hpc.likelihoods.measured import BandPowers, measurable
 from lowl_hpc.parallel.engine import Communicator, Engine, as_engine
 from lowl_hpc.sky.dataset import DataSet
-from lowl_hpc.sky.spectra import SPECTRA, Variation, modes_of
+from lowl_hpc.sky.spectra import SPECTRA, Variation, modes_of, rows_of, spectra_of
 
 # The methods that take a covariance between bands.
 COUPLED = ("fiducial-gaussian", "hamimeche-lewis", "offset-hl")
@@ -120,7 +120,7 @@ def estimated_powers(content: Tree, variation: Variation, method: str, own_covar
 def likelihood_of(method: str, variation: Variation, powers: BandPowers, fsky: float | None) -> SpectrumLikelihood:
     is_coupled = method in COUPLED and fsky is None and powers.covariance is not None
     if not is_coupled:
-        _require_auto_spectra(powers)
+        _check_independent(powers)
     return SpectrumLikelihood(method, variation, powers, None if is_coupled else fsky or 1.0)
 
 
@@ -128,17 +128,21 @@ def with_any_covariance(powers: BandPowers, fsky: float | None, engine: Engine) 
     """With their own covariance, unless they have none or `fsky` asks for independent bands."""
     if powers.covariance is not None and fsky is None:
         return powers
-    _require_auto_spectra(powers)
+    _check_independent(powers)
     engine.require_memory("the covariance of the band powers", 0, 4 * 8 * powers.noise.size**2)
     return powers.as_independent(fsky or 1.0)
 
 
-def _require_auto_spectra(powers: BandPowers) -> None:
+def _check_independent(powers: BandPowers) -> None:
     if powers.cross:
         raise InputError(
             "qml.cross, pseudo.channels: the scatter of these spectra is not that of one map's, as the f_sky "
             'approximation assumes. Use "fiducial-gaussian" or "offset-hl" without fsky, or pseudo.pairs = "all"'
         )
+    fiducial = powers.fiducial[:, powers.edges[0] : powers.edges[-1]]
+    for name in spectra_of(modes_of(powers.spectra)):
+        if name not in powers.spectra and fiducial[rows_of([name])].any():
+            warn(f"{name} was not measured, so the correlation that the fiducial gives its two fields is left out")
 
 
 def _content(estimator: PseudoEstimator | QmlEstimator, with_covariance: bool) -> Tree:
@@ -163,7 +167,7 @@ def _array_powers(
     if measured.ndim not in (2, 3) or measured.shape[-2] != len(SPECTRA) or not measured.size:
         raise InputError(f"the measured spectra have shape {measured.shape}, not (maps, 6, l from 0)")
     measured = measured.reshape(-1, *measured.shape[-2:])
-    spectra = [name for name, present in zip(SPECTRA, measured[..., 2:].any(axis=(0, 2)), strict=True) if present]
+    spectra = [name for row, name in enumerate(SPECTRA) if measured[:, row, 2:].any()]
     modes = modes_of(spectra)
     variation = Variation.of(fiducial, "T" if modes == "T" else "TQU" if "T" in modes else "QU", vary, lmin, lmax)
     variation = measurable(variation, vary, spectra, "the array of spectra")

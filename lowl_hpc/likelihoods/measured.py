@@ -68,8 +68,8 @@ class BandPowers:
         """The sum of 2l + 1 over each band."""
         return np.diff(self.edges.astype(float) ** 2)
 
-    def multipoles(self, bands: np.ndarray) -> list[int]:
-        return [ell for band in np.flatnonzero(bands) for ell in range(*self.edges[band : band + 2])]
+    def multipoles(self, bands: Indices) -> list[int]:
+        return [ell for band in np.unique(bands) for ell in range(*self.edges[band : band + 2])]
 
     def expected(self, cl: Floats) -> Floats:
         """The mean band powers (..., S, B) of spectra (..., 6, l from 0), noise included."""
@@ -124,7 +124,7 @@ class BandPowers:
 
     @classmethod
     def from_state(cls, state: Tree, fiducial: Floats) -> "BandPowers":
-        return cls(**state | {"spectra": tuple(state["spectra"]), "fiducial": fiducial})
+        return replace(cls(**state, fiducial=fiducial), spectra=tuple(state["spectra"]))
 
 
 def measurable(variation: Variation, vary: Iterable[str] | None, measured: Sequence[str], source: str) -> Variation:

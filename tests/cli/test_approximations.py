@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import h5py
 import healpy as hp
 import numpy as np
@@ -8,12 +10,14 @@ import lowl_hpc
 from lowl_hpc.cli import likelihood
 from lowl_hpc.cli.job import Job
 from lowl_hpc.errors import InputError, LowlWarning
-from lowl_hpc.io.checkpoints import StopRequest
 from lowl_hpc.io.products import read_product
 from lowl_hpc.parallel.comm import SERIAL
 from tests.support.command import command_line, lowl, refusal, write_run
 from tests.support.sky import ragged_mask, toy_spectra
 from tests.support.whole_sky import band_limited_maps, observed, wishart
+
+# Three models make no posterior, and the command says so.
+pytestmark = pytest.mark.filterwarnings("ignore::lowl_hpc.errors.LowlWarning")
 
 NSIDE, LMAX, RMS = 4, 10, (2.0, 0.02)
 FIDUCIAL = toy_spectra(LMAX)
@@ -49,7 +53,12 @@ def run_file(tmp_path):
 def run(path, **settings):
     """The `loglike` of `lowl likelihood`, run in this process."""
     words = command_line(settings={key.replace("__", "."): value for key, value in settings.items()})
-    job = Job(path, [word.removeprefix("--set=") for word in words if word.startswith("--set=")], SERIAL, StopRequest())
+    job = Job(
+        path,
+        [word.removeprefix("--set=") for word in words if word.startswith("--set=")],
+        SERIAL,
+        SimpleNamespace(received=False),
+    )
     likelihood.run(job)
     return read_product(job.output / "likelihood.h5", ["loglike"])["loglike"]
 
@@ -108,10 +117,13 @@ def test_spectrum_files_give_what_their_maps_do(run_file):
 def test_coupled_forms_on_a_cut_sky(run_file, estimator):
     folder = run_file.parent
     settings = {"data__mask": folder / "mask.fits", "qml__bins": [2, 7, 11], "approximation__spectra": estimator}
+    settings["likelihood__vary"] = ["TT"]
     gaussian = run(run_file, likelihood__method="fiducial-gaussian", **settings)
     product = read_product(folder / "out" / f"{estimator}.h5")
-    residuals = (product["cl"] - np.tensordot(MODELS, product["windows"], ((1, 2), (2, 3)))[:, None]).reshape(9, -1)
-    chi2 = np.sum(residuals.T * np.linalg.solve(product["covariance"], residuals.T), axis=0)
+    models, used = np.where(np.arange(6)[:, None] == 0, MODELS, FIDUCIAL), [0, 1, 2, 3, 6, 7]  # TT, EE and TE
+    means = np.tensordot(models, product["windows"], ((1, 2), (2, 3)))
+    residuals = (product["cl"] - means[:, None]).reshape(9, -1)[:, used]
+    chi2 = np.sum(residuals.T * np.linalg.solve(product["covariance"][np.ix_(used, used)], residuals.T), axis=0)
     assert_allclose(gaussian.ravel(), -chi2 / 2, rtol=1e-7)
     hl = run(run_file, likelihood__method="hamimeche-lewis", **settings)
     settings["approximation__spectra"] = folder / "out" / f"{estimator}.h5"

@@ -63,7 +63,8 @@ def test_band_limited_maps_give_the_closed_form(engine, fields, nside, vary, lmi
     ("fields", "top", "lmax", "rms", "tolerance"),
     [
         # With no noise to speak of the two are the same function. Noise is not quite white in pixelised harmonics.
-        ("TQU", 11, 11, (3e-3, 3e-6), 1e-5),
+        ("T", 11, 11, (1e-2, 0.0), 1e-5),
+        ("QU", 11, 11, (0.0, 1e-5), 1e-5),
         ("TQU", 8, 8, (2.0, 0.02), 0.03),
         ("T", 11, 11, (2.0, 0.0), 0.01),
         ("T", 12, 12, (20.0, 0.0), 0.03),

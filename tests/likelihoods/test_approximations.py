@@ -128,7 +128,7 @@ def test_a_form_undefined_for_the_data_says_so():
     assert like.loglike(good) == pytest.approx([0, -np.inf])
     with pytest.raises(InputError, match="one field at a time"):
         spectrum_likelihood(good, good, method="one-third-two-thirds", lmin=ELL)
-    with pytest.warns(LowlWarning, match="is negative in TT at l = 10"):
+    with pytest.warns(LowlWarning, match="semi-definite in TT at l = 10"):
         spectrum_likelihood(at_one_multipole(-1), good, lmin=ELL)
 
 
@@ -139,6 +139,11 @@ def test_a_form_undefined_for_the_data_says_so():
 def test_a_form_undefined_for_a_model_says_so(method, model):
     with pytest.warns(LowlWarning, match=f'"{method}" is undefined for the model'):
         assert chi2(method, (1, 1, 0.5), model, (1, 1, 0.5)) == np.inf
+
+
+def test_a_missing_cross_spectrum_is_noticed():
+    with pytest.warns(LowlWarning, match="TE was not measured"):
+        spectrum_likelihood(at_one_multipole(1, 1), at_one_multipole(1, 1, 0.5), lmin=ELL)
 
 
 def test_independent_bands_as_a_covariance():
@@ -173,7 +178,7 @@ def test_estimates_of_a_cut_sky_are_compared_through_their_windows(build):
 def test_the_fsky_approximation_is_unbiased():
     fiducial, amplitudes = toy_spectra(8), np.linspace(0.8, 1.2, 41)
     data = toy_data("T", 4, 8, count=600, kept=0.85, rms=(10.0, 0.0))
-    with pytest.warns(LowlWarning, match="is negative"):
+    with pytest.warns(LowlWarning, match="poor guide"):
         like = spectrum_likelihood(data, fiducial, fsky=0.85)
     best = amplitudes[like.loglike(amplitudes[:, None, None] * fiducial).sum(axis=1).argmax()]
     assert best == pytest.approx(1, abs=0.03)

@@ -113,10 +113,13 @@ def _from_files(job: Job, method: str, variation: Variation, files: list[Path]) 
         raise InputError(f"[noise] and {_SECTION}noise both give the noise: keep one")
     if has_noise and run.noise.covariance is not None:
         raise InputError(f"noise.covariance gives spectrum files no noise spectrum: use {_SECTION}noise in its place")
-    if (has_noise or is_masked) and (reasons := departures(job.data)) and keys.covariance is None:
-        # With no maps to give a coupled covariance, every method needs the request.
-        asked = "full-sky" if method in from_spectra.COUPLED else method
-        from_spectra.require_request(asked, keys.fsky, reasons, kept_fraction(job.data), _SECTION)
+    if (has_noise or is_masked) and keys.fsky is keys.covariance is None and (reasons := departures(job.data)):
+        raise InputError(
+            f"{', and '.join(reasons)}, so the spectra in {_SECTION}spectra are not those of a plain whole sky. Set "
+            f"{_SECTION}fsky = {kept_fraction(job.data):.4g} to ask for the f_sky approximation"
+            + f", or give {_SECTION}covariance"
+            * (method in from_spectra.COUPLED)
+        )
 
     def read(path: Path) -> Floats:
         return read_spectra(path, lmax, keys.format, f"{_SECTION}format").cl
@@ -128,7 +131,7 @@ def _from_files(job: Job, method: str, variation: Variation, files: list[Path]) 
 
     def gather() -> BandPowers:
         cl = np.array([read(path) for path in files])
-        present = cl.any(axis=2)
+        present = np.count_nonzero(cl, axis=2) > 0
         if len(odd := np.flatnonzero((present != present[0]).any(axis=1))):
             raise InputError(f"{_SECTION}spectra: {files[odd[0]]} holds other spectra than {files[0]}")
         spectra = [name for name in spectra_of(MODES[variation.fields]) if present[0, SPECTRA.index(name)]]
