@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,18 @@ def open_binary(path: Path) -> Iterator[io.BufferedIOBase]:
             yield file
 
 
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """Someone else's HDF5 file, whose damage becomes one message."""
+    import h5py
+
+    try:
+        with h5py.File(path, locking=False, rdcc_nbytes=1 << 25) as file:
+            yield file
+    except (OSError, RuntimeError, KeyError) as error:
+        raise InputError(f"{path} cannot be read as HDF5: {error}") from None
+
+
 def is_compressed(path: Path) -> bool:
     with open_binary(path) as file:
         return isinstance(file, gzip.GzipFile)
@@ -118,11 +131,11 @@ def npy_array(path: Path) -> StoredArray:
             old = np.lib.format.read_magic(file) == (1, 0)
             header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             shape, fortran_order, dtype = header(file)
-        except ValueError as error:
+        except (ValueError, SyntaxError, TokenError) as error:
             raise InputError(f"{path} has a damaged .npy header: {error}") from None
         offset = file.tell()
         if dtype.kind not in "fiub":
             raise InputError(f"{path} holds values of type {dtype}, not real numbers")
-        if file.seek(0, io.SEEK_END) < offset + math.prod(shape) * dtype.itemsize:
+        if min(shape, default=0) < 0 or file.seek(0, io.SEEK_END) < offset + math.prod(shape) * dtype.itemsize:
             raise InputError(f"{path} is cut short: it does not hold the array {shape} that its header promises")
     return StoredArray(path, shape, dtype, offset, fortran_order)

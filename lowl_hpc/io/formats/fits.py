@@ -43,7 +43,7 @@ class Hdu:
 
     @property
     def is_table(self) -> bool:
-        return self.text("XTENSION") in ("BINTABLE", "TABLE") and not self.header.get("ZIMAGE")
+        return self.text("XTENSION") in ("BINTABLE", "TABLE") and len(self.shape) == 2 and not self.header.get("ZIMAGE")
 
     def text(self, *keys: str) -> str:
         """The first of these keys that has a value, or an empty string."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from lowl_hpc.arrays import Flags, Floats, Indices
 from lowl_hpc.errors import InputError
+from lowl_hpc.fingerprint import fingerprint
 from lowl_hpc.io.atomic import atomically
 from lowl_hpc.io.formats import conventions
 from lowl_hpc.io.formats.columns import candidates, choose_columns, find_fields
 from lowl_hpc.io.formats.conventions import MICROKELVIN, sign_remark
 from lowl_hpc.io.formats.skyfile import SkyFile, open_sky
+from lowl_hpc.io.products import read_header, read_product
 from lowl_hpc.io.runfile.data import DataSection
 from lowl_hpc.sky.footprint import Footprint
 from lowl_hpc.sky.healpix import UNSEEN, nested_index, nside_of
@@ -23,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # Far above any sky, and far below UNSEEN, even after rounding or a careless change of unit.
 _LARGEST_VALUE = 1e17
+
+_OUR_CONVENTIONS = DataSection(unit="uK")
 
 _nested_index = lru_cache(maxsize=1)(nested_index)
 
@@ -86,9 +90,19 @@ def pixel_ordering(file: SkyFile, keyed: str | None, key: str) -> str:
     return conventions.settled(file.ordering, keyed, file.path, key, "whether it is RING or NESTED")
 
 
-def open_maps(path: Path, fields: str, keys: DataSection, section: str = "data") -> MapReader:
-    """A file of maps of the sky. `keys` say what it does not, and belong to `section` of the run file."""
+def open_maps(
+    path: Path, fields: str, keys: DataSection, section: str = "data", *, borrowed: bool = False
+) -> MapReader:
+    """A file of maps of the sky. `keys` say what it does not, and belong to `section` of the run file.
+
+    Keys that are `borrowed` from other maps yield to this file's header.
+    """
     file = open_sky(path, rows_are_maps=fields == "T" and keys.columns is None)
+    if file.format == ".npy" and _is_our_simulation(path, keys):
+        log.info("%s is as `lowl simulate` wrote it, so the keys that describe other maps do not apply", path)
+        keys = _OUR_CONVENTIONS
+    elif borrowed:
+        keys = _unless_stated(keys, file)
     columns = choose_columns(file, fields, keys.columns, f"{section}.columns")
     keyed, units = conventions.keyed_unit(keys.unit, f"{section}.unit"), []
     for column in columns:
@@ -102,6 +116,29 @@ def open_maps(path: Path, fields: str, keys: DataSection, section: str = "data")
     factors = [MICROKELVIN[unit] * _sign(field, polcconv) for field, unit in zip(fields, units, strict=True)]
     remarks = ", ".join(dict.fromkeys(units)) + sign_remark(fields, polcconv)
     return MapReader(file, columns, factors, pixel_ordering(file, keys.ordering, f"{section}.ordering"), remarks)
+
+
+def _is_our_simulation(path: Path, keys: DataSection) -> bool:
+    """Whether a record beside a stack vouches for it, where that changes how it is read."""
+    record = path.with_suffix(".h5")
+    said = DataSection(unit=keys.unit, columns=keys.columns, ordering=keys.ordering, polcconv=keys.polcconv)
+    if said == _OUR_CONVENTIONS or not record.is_file():
+        return False
+    try:
+        name = "stack_fingerprint"
+        return read_header(record).kind == "simulations" and read_product(record, [name])[name] == fingerprint(path)
+    except InputError:
+        return False
+
+
+def _unless_stated(keys: DataSection, file: SkyFile) -> DataSection:
+    titles = {title.upper() for title in file.titles}
+    return DataSection(
+        unit=None if any(map(conventions.parse_unit, file.units)) else keys.unit,
+        columns=keys.columns if all(name.upper() in titles for name in keys.columns or ()) else None,
+        ordering=None if file.ordering else keys.ordering,
+        polcconv=None if file.polcconv else keys.polcconv,
+    )
 
 
 def read_sky(path: Path, fields: str, keys: DataSection, section: str = "data") -> Floats:

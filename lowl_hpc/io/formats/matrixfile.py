@@ -12,7 +12,7 @@ import numpy as np
 
 from lowl_hpc.arrays import Floats, Indices
 from lowl_hpc.errors import InputError
-from lowl_hpc.io.formats.files import content_size, fill, format_of, npy_array, open_binary, reading
+from lowl_hpc.io.formats.files import content_size, fill, format_of, npy_array, open_binary, open_hdf5
 from lowl_hpc.io.formats.fits import read_hdus
 from lowl_hpc.parallel.threads import slices
 
@@ -38,9 +38,7 @@ class MatrixFile:
     @contextmanager
     def rows(self) -> Iterator[RowReader]:
         if self.dataset is not None:
-            import h5py
-
-            with reading(self.path), h5py.File(self.path, locking=False, rdcc_nbytes=1 << 25) as hdf5:
+            with open_hdf5(self.path) as hdf5:
                 dataset = hdf5[self.dataset]
                 yield lambda rows, first, last: np.array([dataset[row, first:last] for row in rows.tolist()])
             return
@@ -100,7 +98,7 @@ def _hdf5(path: Path, name: str | None) -> MatrixFile:
         if isinstance(item, h5py.Dataset) and item.ndim == 2 and item.dtype.kind == "f":
             matrices[found] = item
 
-    with reading(path), h5py.File(path, locking=False) as file:
+    with open_hdf5(path) as file:
         file.visititems(note)
         dataset = _chosen(matrices, name, path)
         says: dict[str, Any] = {}

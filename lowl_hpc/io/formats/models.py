@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lowl_hpc.errors import InputError, spans, warn
-from lowl_hpc.io.formats.files import format_of, reading
+from lowl_hpc.io.formats.files import format_of, open_hdf5
 from lowl_hpc.io.formats.spectra import read_spectra, unlike_cmb
 from lowl_hpc.io.runfile.data import SpectrumFormat
 from lowl_hpc.io.runfile.limits import MAX_COUNT
@@ -22,9 +22,7 @@ def count_models(paths: Sequence[Path]) -> int:
     count = 0
     for path in paths:
         if format_of(path) == "hdf5":
-            import h5py
-
-            with reading(path), h5py.File(path, locking=False) as file:
+            with open_hdf5(path) as file:
                 shape = getattr(file.get("cl"), "shape", None)
                 if shape is None or len(shape) != 3 or shape[1] != len(SPECTRA) or not shape[0]:
                     found = "no dataset `cl`" if shape is None else f"`cl` of shape {shape}"
@@ -77,7 +75,7 @@ def _doubt(models: Models, path: Path, variation: Variation) -> str | None:
 def _read_hdf5(path: Path, lmax: int) -> Models:
     import h5py
 
-    with reading(path), h5py.File(path, locking=False) as file:
+    with open_hdf5(path) as file:
         stored, group = file["cl"], file.get("parameters", {})
         if stored.dtype.kind not in "fiu":
             raise InputError(f"{path}: `cl` holds values of type {stored.dtype}, not real numbers")

@@ -37,8 +37,8 @@ class Stack:
 
     @classmethod
     def open(cls, patterns: Sequence[Path], fields: str, keys: DataSection, key: str) -> "Stack":
-        """Reads headers alone. `key` names the patterns in messages."""
-        stack = cls([open_maps(path, fields, keys) for path in expand(patterns, key)])
+        """Reads headers alone. `keys` are those of data.maps, and only defaults for any other `key`."""
+        stack = cls([open_maps(path, fields, keys, borrowed=key != "data.maps") for path in expand(patterns, key)])
         if len(stack) > MAX_COUNT:
             raise InputError(f"{key} holds {len(stack)} maps, above the limit of {MAX_COUNT}")
         alike: dict[str, list[MapReader]] = {}

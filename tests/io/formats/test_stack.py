@@ -5,11 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lowl_hpc.errors import InputError
+from lowl_hpc.fingerprint import fingerprint
 from lowl_hpc.io import inputs
 from lowl_hpc.io.formats import stack
 from lowl_hpc.io.formats.files import expand
+from lowl_hpc.io.products import Header, write_product
 from lowl_hpc.parallel.comm import SERIAL
-from tests.support.files import NPIX, SKY, nested, read, run_of, write_map
+from tests.support.files import NPIX, SKY, nested, read, run_of, sky_of, write_map
 
 MAPS = SKY * np.arange(1.0, 12)[:, None, None]
 KEYS = {"maps": "maps.npy", "unit": "uK"}
@@ -101,6 +103,25 @@ def test_a_large_stack_is_never_held_in_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert len(maps) == 1000 and peak < 10e6
+
+
+def test_our_own_simulations_say_their_unit_until_they_are_altered(tmp_path):
+    np.save(tmp_path / "maps.npy", MAPS)
+    write_product(
+        tmp_path / "maps.h5", Header("simulations"), {"stack_fingerprint": fingerprint(tmp_path / "maps.npy")}
+    )
+    for keys in ({}, {"unit": "K", "polcconv": "IAU"}):
+        assert_array_equal(sky_of(read(tmp_path, data={"maps": "maps.npy"} | keys)), SKY)
+    np.save(tmp_path / "maps.npy", MAPS * 1e-6)
+    assert_allclose(sky_of(read(tmp_path, data=KEYS | {"unit": "K"})), SKY)
+
+
+def test_the_header_of_a_further_stack_outranks_the_keys_of_the_maps(tmp_path):
+    run = run_of(tmp_path, data={"nside": 2, "unit": "K", "ordering": "NESTED"})
+    paths = [write_map(tmp_path / "a.fits", SKY), tmp_path / "b.npy"]
+    np.save(paths[1], nested(SKY) * 1e-6)
+    maps = inputs.read_maps(paths, run, inputs.read_data(run, SERIAL).footprint, SERIAL)
+    assert_allclose(maps.read(0, 2), [SKY.ravel()] * 2)
 
 
 def test_a_further_stack_must_see_the_whole_footprint(tmp_path):
