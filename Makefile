@@ -13,7 +13,7 @@ PYTEST := $(BIN)/python -m pytest -q
 DEMO := examples/demo/run.toml
 SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*)
 
-.PHONY: demo test test-mpi test-stack test-slow lint bench clean
+.PHONY: demo test test-mpi test-stack test-slow test-slurm test-hosts lint bench clean
 
 demo: $(VENV)/.local,plot
 	$(MPIRUN) -n 2 $(BIN)/lowl simulate $(DEMO)
@@ -37,6 +37,13 @@ test-stack: $(VENV)/.all,dev
 
 test-slow: $(VENV)/.all,dev
 	$(PYTEST) --with-mpi -m slow
+
+# These two need root and iproute2, and the first also Debian's slurm-wlm and munge.
+test-slurm: $(VENV)/.all,dev
+	tests/cluster/with_slurm.sh $(PYTEST) tests/cluster/test_slurm.py
+
+test-hosts: $(VENV)/.all,dev
+	tests/cluster/with_hosts.sh $(PYTEST) tests/cluster/test_hosts.py
 
 lint: $(VENV)/.all,dev
 	$(BIN)/ruff check .

@@ -25,7 +25,7 @@ from lowl_hpc.parallel.engine import Engine
 from lowl_hpc.parallel.progress import duration
 from lowl_hpc.parallel.resources import amount, peak_memory, thread_share
 from lowl_hpc.parallel.signals import StopRequest
-from lowl_hpc.parallel.threads import set_thread_count
+from lowl_hpc.parallel.threads import set_thread_count, thread_count
 from lowl_hpc.sky.dataset import DataSet
 from lowl_hpc.sky.spectra import Variation
 
@@ -70,9 +70,13 @@ class Job:
         self._header = Header("", run_file=comm.on_root(lambda: read_text(path)), overrides=self.overrides)
         folder = self.run.output / FOLDER
         self.checkpoints = FileCheckpoints(folder, self.run.checkpoint.every_seconds, stop, comm)
-        self.engine = Engine(comm, self.checkpoints, self.run.parallel.grid)
         set_thread_count(self.run.parallel.threads or thread_share(comm))
-        log.info("%d rank(s), each with %d thread(s)", comm.size, self.engine.threads)
+        log.info("%d rank(s), each with %d thread(s)", comm.size, thread_count())
+
+    @cached_property
+    def engine(self) -> Engine:
+        """Made on first use, since a plan may be for a grid that these ranks cannot form."""
+        return Engine(self.comm, self.checkpoints, self.run.parallel.grid)
 
     @cached_property
     def output(self) -> Path:

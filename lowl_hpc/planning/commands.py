@@ -1,0 +1,153 @@
+"""From a run file to the cost of each of its commands. Only headers, masks and the fiducial are read."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from lowl_hpc.errors import InputError
+from lowl_hpc.estimators.bands import Bands
+from lowl_hpc.io import inputs
+from lowl_hpc.io.formats.files import expand, matches
+from lowl_hpc.io.formats.models import count_models
+from lowl_hpc.io.runfile import Run, read_run, required
+from lowl_hpc.io.runfile.grid import EvenAxis
+from lowl_hpc.likelihoods.measured import measurable
+from lowl_hpc.likelihoods.pixel import automatic_method
+from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT
+from lowl_hpc.operators.mode_space import varied_modes
+from lowl_hpc.parallel.comm import SERIAL
+from lowl_hpc.planning import costs
+from lowl_hpc.planning.costs import Cost, Size
+from lowl_hpc.planning.layout import Layout
+from lowl_hpc.sampling.sampler import chosen_solver
+from lowl_hpc.sky.spectra import SPECTRA, Variation
+
+# In the order in which one may need another's product.
+PLANNED = ("prepare", "simulate", "covariance", "qml", "pseudo", "gibbs", "simall", "likelihood")
+
+Model = Callable[[Layout], Cost]
+
+
+def implied_commands(run: Run, sections: Collection[str]) -> list[str]:
+    """The commands that a run file with these sections is for."""
+    if "prepare" in sections:
+        return ["prepare"]  # Its other sections are for the prepared maps.
+    wanted = {*sections, *["likelihood"] * ("grid" in sections)}
+    method = run.likelihood.method.lower()
+    # [simulate] also says how many skies these draw for themselves.
+    if method == "simall" or "simall" in sections or "simulations" in (run.hl.covariance, run.pseudo.covariance):
+        wanted.discard("simulate")
+    if "pseudo" in sections:
+        wanted.discard("qml")
+    return [name for name in PLANNED if name in wanted] or ["qml", "likelihood"][: 1 + bool(run.data.maps)]
+
+
+class Planner:
+    """For one rank."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def model(self, command: str, family: str) -> Model | None:
+        """The cost of a command on any layout, if there is a model of it. `family` is the likelihood method's."""
+        spectra = self._run.approximation.spectra
+        if family == "approximations" or (family == "hamimeche_lewis" and spectra):
+            family = "qml" if spectra == "qml" else ""
+        makers: dict[str, Callable[[], Model]] = {
+            "covariance": lambda: partial(costs.covariance_cost, self.size),
+            "simulate": self._simulate,
+            "pixel": self._pixel,
+            "qml": lambda: partial(costs.qml_cost, self.size, self._bands, self._data_sets),
+            "gibbs": self._gibbs,
+            "blackwell_rao": self._gibbs,
+            "simall": self._simall,
+            "hamimeche_lewis": lambda: self._simulated(int(self._run.hl.covariance == "simulations")),
+        }
+        maker = makers.get(family if command == "likelihood" else command)
+        return maker() if maker else None
+
+    @cached_property
+    def size(self) -> Size:
+        """Of a cross-spectrum's two data sets, the larger."""
+        lmax, cross = required(self._run.model.lmax, "model.lmax"), self._run.qml.cross
+        sizes = [_size(run, lmax) for run in [self._run, *([read_run(cross)] if cross else [])]]
+        return replace(max(sizes, key=lambda size: size.pixels), white=all(size.white for size in sizes))
+
+    @property
+    def _data_sets(self) -> int:
+        return 2 if self._run.qml.cross else 1
+
+    @cached_property
+    def _bands(self) -> Bands:
+        keys = self._run.qml
+        return Bands.of(self.size.fields, self.size.lmax, keys.spectra, keys.lmax, keys.bins, keys.flat)
+
+    @cached_property
+    def _variation(self) -> Variation:
+        try:
+            fiducial = inputs.read_fiducial(self._run, SERIAL)
+        except InputError:  # A plan may come before the spectra do. It then takes every field to have signal.
+            fiducial = np.zeros((len(SPECTRA), self.size.lmax + 1))
+            fiducial[:3] = 1
+        keys = self._run.likelihood
+        return Variation.of(fiducial, self.size.fields, keys.vary, keys.lmin, keys.lmax)
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return not self.size.dense_rows and not self._variation.split(self._variation.fiducial)[0].any()
+
+    def _model_count(self, paths: tuple[Path, ...] | None) -> int:
+        """Zero for the fiducial alone."""
+        if paths:
+            return count_models(expand(paths, "likelihood.models")) if all(map(matches, paths)) else 1
+        axes = (self._run.grid.axes or {}).values()
+        return math.prod(axis.count if isinstance(axis, EvenAxis) else len(axis) for axis in axes) if axes else 0
+
+    def _pixel(self) -> Model:
+        modes, method = varied_modes(self._variation), self._run.likelihood.method.lower()
+        models = self._model_count(self._run.likelihood.models)
+        if (automatic_method(self.size.pixels, modes.size) if method == "auto" else method) == "direct":
+            return partial(costs.direct_cost, self.size, modes, models)
+        return partial(costs.smw_cost, self.size, modes, models, self._is_diagonal)
+
+    def _simulate(self) -> Model:
+        return partial(costs.simulate_cost, self.size, required(self._run.simulate.count, "simulate.count"))
+
+    def _gibbs(self) -> Model:
+        keys, size = self._run.gibbs, self.size
+        noise = SimpleNamespace(dense=None, variance=np.array([size.white]))
+        outline: Any = SimpleNamespace(footprint=size, noise=noise)
+        solver, modes = chosen_solver(keys.solver, outline, self._variation), varied_modes(self._variation)
+        length = keys.burn_in + keys.samples
+        return partial(costs.gibbs_cost, size, modes, self._is_diagonal, solver, keys.chains, length)
+
+    def _simall(self) -> Model:
+        keys = self._run.simall
+        return self._simulated(
+            max(1, self._model_count(keys.models or self._run.likelihood.models)) * len(keys.amplitudes)
+        )
+
+    def _simulated(self, models: int) -> Model:
+        variation = measurable(self._variation, self._run.likelihood.vary, self._bands.spectra, "qml.spectra")
+        modes = varied_modes(replace(variation, lmax=max(variation.lmin, min(variation.lmax, self._bands.lmax))))
+        count = self._run.simulate.count or DEFAULT_COUNT
+        return partial(costs.simall_cost, self.size, modes, models, count, self._data_sets)
+
+
+def _size(run: Run, lmax: int) -> Size:
+    outline = inputs.read_outline(run, SERIAL)
+    footprint, rms = outline.footprint, run.noise.rms
+    if isinstance(rms, tuple):
+        rms = min(rms[field != "T"] for field in footprint.fields)
+    # Maps that are named but absent are the ones still to be simulated.
+    maps = outline.map_count or ((run.simulate.count or 1) if run.data.maps else 0)
+    white = bool(rms) and not outline.dense_rows
+    return Size(
+        footprint.nside, footprint.fields, footprint.size, lmax, maps, white, outline.dense_rows, outline.inverse
+    )

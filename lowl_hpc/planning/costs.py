@@ -1,0 +1,248 @@
+"""The steps of each method, with their memory and time. Matrix sizes come from the engine's own functions."""
+
+from dataclasses import dataclass, replace
+
+from lowl_hpc.estimators import qml
+from lowl_hpc.estimators.bands import Bands
+from lowl_hpc.estimators.quadratic import band_modes
+from lowl_hpc.likelihoods import direct, smw
+from lowl_hpc.operators import mode_space, weighting
+from lowl_hpc.operators.modes import Modes
+from lowl_hpc.planning.layout import Layout
+from lowl_hpc.sampling import cg_solver, dense_solver
+from lowl_hpc.sky.dataset import batches
+from lowl_hpc.sky.healpix import pixel_count
+from lowl_hpc.sky.spectra import MODES
+
+_START_SECONDS = 1.4
+
+
+@dataclass(frozen=True)
+class Size:
+    """All that the cost of a data set depends on."""
+
+    nside: int
+    fields: str
+    pixels: int  # n
+    lmax: int  # of the signal
+    maps: int = 1
+    white: bool = True  # whether the noise is diagonal, and nowhere zero
+    dense_rows: int = 0  # of the noise covariance's file
+    inverse: bool = False  # whether that file must be inverted
+
+    @property
+    def signal(self) -> Modes:
+        return Modes(MODES[self.fields], 2, self.lmax)
+
+    @property
+    def rings(self) -> float:
+        """The rings of one field that hold kept pixels; a mask along the equator empties some."""
+        kept = self.pixels / (len(self.fields) * pixel_count(self.nside))
+        return 4 * self.nside * min(1, 0.25 + kept)
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    seconds: float
+    memory: float  # bytes on the fullest rank, besides `Layout.base_bytes`
+    parts: int = 1  # the pieces between which a signal is answered
+
+
+@dataclass(frozen=True)
+class Cost:
+    route: str
+    modes: int  # k
+    side: int  # of the largest square matrix
+    steps: list[Step]
+    disk: float  # bytes of the largest product or checkpoint
+    group: Layout | None = None  # where models, chains or simulations are shared out
+
+    @property
+    def seconds(self) -> float:
+        return _START_SECONDS + sum(step.seconds for step in self.steps)
+
+    def peak(self, layout: Layout) -> float:
+        return layout.base_bytes + max(step.memory for step in self.steps)
+
+
+def covariance_cost(size: Size, layout: Layout) -> Cost:
+    matrix = 8 * size.pixels**2
+    writing = Step("writing", layout.writing(matrix), layout.share(matrix, size.pixels))
+    return Cost("pixel covariance", size.signal.size, size.pixels, [_covariance(size, layout), writing], matrix)
+
+
+def direct_cost(size: Size, modes: Modes, models: int, layout: Layout) -> Cost:
+    n, matrices = size.pixels, direct.evaluation_bytes(size.pixels, size.dense_rows > 0)
+    group = layout.group(matrices, models)
+
+    def fit(grid: Layout) -> list[Step]:
+        solving = grid.share(8 * n**2, n) + _batch_bytes(size, n, grid)
+        return [*_pixel_factor(size, grid), Step(f"{size.maps} map(s)", grid.algebra(n**2 * size.maps), solving)]
+
+    steps = fit(layout)
+    if models:
+        seconds = sum(step.seconds for step in fit(group))
+        memory = max(step.memory for step in fit(group)) + (matrices - 8 * n**2) / group.ranks
+        steps.append(_shared(f"{models} model(s)", models, seconds, memory, layout, group))
+    return Cost("direct", modes.size, n, steps, 8 * n**2, group)
+
+
+def smw_cost(size: Size, modes: Modes, models: int, diagonal: bool, layout: Layout) -> Cost:
+    """`diagonal`: whether the covariance without the varied modes is only white noise."""
+    k, matrices = modes.size, smw.evaluation_bytes(modes.size, size.maps)
+    group = layout.group(matrices, models)
+    space = 8 * k * (k + 2 * size.maps)
+    memory = group.share(matrices, k) + space / layout.ranks * (group.ranks < layout.ranks)
+    memory += 8 * size.maps * (2 * models + len(modes.multipoles) * len(modes.fields) ** 2)
+    seconds = group.algebra(k**3 / 3 + k**2 * size.maps) + group.moving(4 * k**2)
+    steps = _mode_space(size, modes, diagonal, layout)
+    steps.append(_shared(f"{max(models, 1)} model(s)", max(models, 1), seconds, memory, layout, group))
+    steps.append(Step("writing", layout.writing(space), 0))
+    side = k if diagonal else max(k, size.pixels)
+    return Cost("smw", k, side, steps, max(space, 8 * side**2), group)
+
+
+def qml_cost(size: Size, bands: Bands, data_sets: int, layout: Layout) -> Cost:
+    n, modes, signal = size.pixels, band_modes(bands), size.signal
+    k, every = modes.size, signal.size
+    harmonic = weighting.takes_harmonic_route(n, every, size.white)
+    side, (route, steps) = every if harmonic else n, _coupling(size, modes, signal, layout)
+    kept = data_sets * weighting.peak_bytes(n, k, every, size.white)[1]
+    tables = data_sets * sum(_table_bytes(size, each) for each in {modes, signal})
+    steps = [replace(step, seconds=data_sets * step.seconds, parts=data_sets) for step in steps]
+    peak = layout.share(qml.setup_bytes(n, k, every, size.white, data_sets), side)
+    steps[-1] = replace(steps[-1], memory=peak + tables)
+    # Every rank holds the sums by multipole, the windows, and a few matrices between the bands.
+    sums = 8 * len(modes.multipoles) * len(signal.multipoles) * (len(modes.fields) * len(signal.fields)) ** 2
+    results = 8 * bands.size * (3 * 6 * (size.lmax + 1) + 8 * bands.size + 4 * size.maps)
+    seconds = layout.moving(8 * k * every) + layout.algebra(2 * k**2 * every * (data_sets - 1))
+    steps.append(Step("Fisher matrix", seconds, layout.share(kept + 8 * k * every, side) + tables + 2 * sums))
+    steps.append(Step("writing the estimator", layout.writing(kept), 0))
+    seconds = data_sets * size.maps * (layout.algebra(2 * side**2) + _transform(size, modes, 1, layout))
+    batch = data_sets * _batch_bytes(size, max(n, k), layout, every if harmonic else k)
+    steps.append(Step(f"{size.maps} map(s)", seconds, layout.share(kept, side) + tables + batch + results))
+    return Cost(f"QML {route}", k, max(side, k), steps, kept + 8 * k * every * data_sets)
+
+
+def simall_cost(size: Size, modes: Modes, models: int, count: int, data_sets: int, layout: Layout) -> Cost:
+    """With no `models`, the set-up alone, as the Hamimeche-Lewis methods need it."""
+    stacked = data_sets * modes.size
+    route, steps = _coupling(size, modes, modes if data_sets == 1 else size.signal, layout)
+    steps = [replace(step, seconds=data_sets * step.seconds, parts=data_sets) for step in steps]
+    side = (
+        size.signal.size if weighting.takes_harmonic_route(size.pixels, size.signal.size, size.white) else size.pixels
+    )
+    if not models:
+        return Cost(f"QML {route}", modes.size, side, steps, 8 * data_sets * side**2)
+    group = layout.group(32 * stacked**2, models)
+    seconds = group.algebra(stacked**2 * (2 * modes.size + stacked / 3 + count)) + 3e-8 * stacked * count
+    memory = layout.share(8 * data_sets * side**2, side) + group.share(32 * stacked**2, stacked)
+    steps.append(_shared(f"{models} × {count} simulations", models, seconds, memory, layout, group))
+    return Cost(f"simulations of QML {route}", modes.size, side, steps, 8 * data_sets * side**2, group)
+
+
+def gibbs_cost(size: Size, modes: Modes, diagonal: bool, solver: str, chains: int, length: int, layout: Layout) -> Cost:
+    k, tasks, fields = modes.size, chains * size.maps, len(size.fields)
+    records = 8 * tasks * length * len(modes.multipoles) * (len(modes.fields) + 1) ** 2
+    if solver == "cg":
+        steps, side, group = [], 1, replace(layout, ranks=1)
+        memory: float = cg_solver.solver_bytes(fields, size.nside, size.lmax)
+        seconds = 120 * _harmonic_transform(size, group)
+    else:
+        steps, side = _mode_space(size, modes, diagonal, layout), k if diagonal else max(k, size.pixels)
+        group = layout.group(dense_solver.solver_bytes(k), tasks)
+        memory = group.share(dense_solver.solver_bytes(k), k)
+        seconds = 1e-3 + group.algebra(k**3 / 3) + group.moving(8 * k**2)
+    step = _shared(f"{tasks} chain(s) of {length} steps", tasks, length * seconds, memory + 3 * records, layout, group)
+    steps.append(replace(step, parts=step.parts * length))
+    return Cost(f"Gibbs, {solver} solver", k, side, steps, max(records, 8 * side**2), group)
+
+
+def simulate_cost(size: Size, count: int, layout: Layout) -> Cost:
+    n, one = size.pixels * (size.dense_rows > 0), 8 * len(size.fields) * pixel_count(size.nside)
+    factor = layout.share(8 * n**2, n) if n else 0
+    each = (5e-4 + _harmonic_transform(size, replace(layout, ranks=1))) / layout.ranks + layout.algebra(n**2)
+    memory = factor + 8 * max(one, min(count * one, 1 << 24))
+    steps = [Step("noise factor", layout.algebra(n**3 / 3), factor)] * (n > 0)
+    steps.append(Step(f"{count} map(s)", count * (each + 3 * layout.writing(one)), memory, count))
+    return Cost(
+        "spherical harmonic transforms", size.signal.size, max(n, 1), steps, count * one, replace(layout, ranks=1)
+    )
+
+
+def _shared(name: str, tasks: int, seconds: float, memory: float, layout: Layout, group: Layout) -> Step:
+    """Tasks that take `seconds` each on one `group`."""
+    rounds = -(-tasks // (layout.ranks // group.ranks))
+    return Step(name, rounds * seconds, memory, rounds)
+
+
+def _covariance(size: Size, layout: Layout) -> Step:
+    n, rows = size.pixels, size.dense_rows
+    seconds = layout.kernel(2 * n**2 * size.lmax) + layout.moving(8 * n * (n + rows))
+    matrices = 8 * n**2
+    if size.inverse:
+        seconds, matrices = seconds + layout.algebra(rows**3), 8 * (2 * n**2 + rows**2)
+    return Step("covariance", seconds, layout.share(matrices, n))
+
+
+def _pixel_factor(size: Size, layout: Layout) -> list[Step]:
+    n = size.pixels
+    return [_covariance(size, layout), Step("Cholesky factor", layout.algebra(n**3 / 3), layout.share(8 * n**2, n))]
+
+
+def _mode_space(size: Size, modes: Modes, diagonal: bool, layout: Layout) -> list[Step]:
+    n, k = size.pixels, modes.size
+    flops = n**2 * (k + size.maps) * (not diagonal) + n * k**2 + k**3 / 3 + size.maps * k * (6 * n + 3 * k)
+    matrices = mode_space.setup_bytes(n, k, size.maps, diagonal)
+    memory = layout.share(matrices, n) + _batch_bytes(size, n, layout, k)
+    step = Step("mode matrices", layout.algebra(flops) + layout.moving(8 * k * (n + 2 * k)), memory)
+    return [step] if diagonal else [*_pixel_factor(size, layout), step]
+
+
+def _coupling(size: Size, rows: Modes, columns: Modes, layout: Layout) -> tuple[str, list[Step]]:
+    """The route to YᵀC⁻¹Y, and its steps."""
+    n, k, every = size.pixels, rows.size, size.signal.size
+    if weighting.takes_harmonic_route(n, every, size.white):
+        tables, matrix = _table_bytes(size, size.signal), 8 * every**2
+        seconds = _transform(size, size.signal, every, layout) + layout.algebra(every**3 / 3)
+        factor = Step("factor in mode space", seconds + layout.moving(2 * matrix), layout.share(2 * matrix, every))
+        peak = layout.share(weighting.peak_bytes(n, k, every, size.white)[0], every)
+        inverse = Step("mode matrix", layout.algebra(2 * every**3 / 3) + layout.moving(3 * matrix), peak + tables)
+        return "in mode space", [factor, inverse]
+    if k < weighting.SOLVE_BELOW * n:
+        seconds = layout.algebra(2 * n**2 * k)
+    else:
+        seconds = layout.algebra(2 * n**3 / 3) + _transform(size, rows, n, layout) + layout.moving(16 * n**2)
+    seconds += _transform(size, columns, k, layout) + layout.moving(8 * k * (n + columns.size))
+    peak = layout.share(weighting.peak_bytes(n, k, columns.size, False)[0], n)
+    step = Step("mode matrix", seconds, peak + _table_bytes(size, columns))
+    return "in pixel space", [*_pixel_factor(size, layout), step]
+
+
+def _ring_values(size: Size, modes: Modes) -> float:
+    """A T mode has a value on each ring of T, and an E or B mode on each of Q and of U."""
+    return modes.size * size.rings * (2 - modes.fields.count("T") / len(modes.fields))
+
+
+def _transform(size: Size, modes: Modes, maps: int, layout: Layout) -> float:
+    """Seconds to apply Yᵀ ring by ring."""
+    return layout.kernel(2 * maps * (size.pixels * 2 * (modes.lmax + 1) + _ring_values(size, modes)))
+
+
+def _table_bytes(size: Size, modes: Modes) -> float:
+    """The ring tables of a basis, which every rank holds whole."""
+    return 8 * (size.pixels * 2 * (modes.lmax + 1) + _ring_values(size, modes))
+
+
+def _harmonic_transform(size: Size, layout: Layout) -> float:
+    """Seconds of one spherical harmonic transform of all the fields."""
+    per_field = 5e-5 + 1e-8 * pixel_count(size.nside) + layout.kernel(20 * size.nside * size.lmax**2)
+    return len(size.fields) * per_field
+
+
+def _batch_bytes(size: Size, length: int, layout: Layout, modes: int = 0) -> float:
+    """A batch of maps, which every rank reads whole, with its projection on so many `modes`."""
+    _, count = next(batches(max(1, size.maps), length))
+    copies = min(2, -(-size.maps // count))  # The next batch is read before the last is let go.
+    return 8 * count * (size.pixels * (copies + (layout.ranks > 1) / layout.ranks) + 2 * modes / layout.ranks)
