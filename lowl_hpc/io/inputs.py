@@ -112,11 +112,13 @@ def _observed(sources: Sources, unseen: Flags | None) -> tuple[Footprint, Noise,
     footprint = footprint_of(masks, nside, fields)
     kept = ", ".join(f"{np.count_nonzero(mask)} in {part}" for part, mask in masks.items())
     log.info("%s at Nside %d: of %d pixels, %s are kept", fields, nside, footprint.npix, kept)
-    variance = noise_variance(footprint, rms, f"noise.rms = {run.noise.rms}")
-    if not located and rms.ndim == 2 and (silent := np.count_nonzero(variance == 0)):
-        warn(
-            f"{run.noise.rms} is zero in {silent} kept value(s), which count as free of noise; mask any unobserved ones"
-        )
+    if rms.ndim < 2:
+        # In one allocation, so that a command can soon refuse an Nside that is too large for it.
+        variance = np.repeat(np.broadcast_to(rms, 2) ** 2, [len(footprint.pixels_t), 2 * len(footprint.pixels_p)])
+    else:
+        variance = noise_variance(footprint, rms, f"noise.rms = {run.noise.rms}")
+        if not located and (silent := np.count_nonzero(variance == 0)):
+            warn(f"{run.noise.rms} is zero in {silent} kept value(s), which count as free of noise unless masked")
     return (
         footprint,
         Noise(variance, located.on(footprint) if located else None),

@@ -20,7 +20,9 @@ _MULTIPOLE = re.compile(r"l|ell|ℓ|ells|multipoles?", re.I)
 _BRACKETS = re.compile(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)")
 
 # A word that may follow the titles on their line, and is not one more of them.
-_PROSE = re.compile(r"in|as|all|with|from|for|units?:?|[-=:]+|[CD]_?(?:l|ell)|.*K.*[2²]", re.I)
+_PROSE = re.compile(
+    r"in|as|all|for|[-=:]+|[CD]_?(?:l|ell)|.*K.*[2²]|(?!.*(?:phi|err|sig))[a-z]{4,}:?|.*[^ -~].*", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,7 @@ def _titles(line: str, width: int, meaning: Meaning) -> list[str] | None:
         if start is None:
             return None
         after = words[start + width :][:1]
-        if len(words) < start + width or (after and not _PROSE.fullmatch(after[0])):
+        if len(words) < start + width or (after and (_name(after[0], meaning) or not _PROSE.fullmatch(after[0]))):
             return ["?"] * width  # titles, but not of these columns
         words, names = words[start : start + width], names[start : start + width]
     # Prose may mention a spectrum, but only titles name l as well, or every column.

@@ -148,7 +148,13 @@ def _unit(table: MultipoleTable, column: int, keys: SpectrumFormat, key: str | N
     if table.is_fits:
         stated = (unit := conventions.stated_unit(table.units[column], path)) and unit.name
     else:
-        stated = _unit_in_remarks(table.remarks)
+        mentioned = _units_in_remarks(table.remarks)
+        if len(mentioned) > 1 and keyed is None:
+            advice = _advice(key, "unit", '"uK"', "leave only that one in the header")
+            raise InputError(
+                f"{path} mentions the units {', '.join(sorted(mentioned))}; if one holds for all, {advice}"
+            )
+        stated = mentioned.pop() if len(mentioned) == 1 else None
     if name := conventions.agreed(stated, keyed, path, f"{key}.unit"):
         return name
     if table.is_fits and not _has_cmb_size(low):
@@ -157,15 +163,14 @@ def _unit(table: MultipoleTable, column: int, keys: SpectrumFormat, key: str | N
     return "µK"
 
 
-def _unit_in_remarks(remarks: Sequence[str]) -> str | None:
+def _units_in_remarks(remarks: Sequence[str]) -> set[str]:
     if any(re.match(r"\W*dimensionless(\W*$|.*C_l)", line, re.I) for line in remarks):  # CLASS
-        return "1"
+        return {"1"}
     squares = re.findall(
         r"(?<![\w\\])((?:\\?mu ?|micro-? ?|milli-? ?|[uµμmn])?K(?:_?CMB)?)[\])}$]*(?:\^|\*\*)?\{?[2²]",
         " ".join(remarks),
     )
-    units = {unit.name for text in squares if (unit := conventions.parse_unit(text))}
-    return units.pop() if len(units) == 1 else None
+    return {unit.name for text in squares if (unit := conventions.parse_unit(text))}
 
 
 def unlike_cmb(low: dict[str, Floats], quantity: str) -> str | None:

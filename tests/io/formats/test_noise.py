@@ -13,6 +13,7 @@ from lowl_hpc.io.formats import dense
 from lowl_hpc.parallel.comm import SERIAL
 from lowl_hpc.parallel.grid import SERIAL_GRID
 from lowl_hpc.parallel.matrix import Matrix
+from tests.support.command import refusal
 from tests.support.files import MASK_P, MASK_T, NPIX, NSIDE, SKY, nested, read, write_map
 
 pytestmark = pytest.mark.filterwarnings("error::lowl_hpc.errors.LowlWarning")
@@ -186,6 +187,14 @@ def test_noise_adds_again_and_on_any_grid(common_path, engine, inverse):
         matrix = Matrix.from_array(grid, expected)
         data.noise.add_to(matrix)
         assert_same(matrix.gather(), 2 * expected)
+
+
+@pytest.mark.ranks
+def test_the_command_refuses_an_asymmetric_file_once_on_two_ranks(tmp_path):
+    data_of(tmp_path, npy(np.tril(NOISE)), PLAIN)
+    (tmp_path / "cl.txt").write_text("# L TT EE TE\n" + "".join(f"{ell} 1000 0.03 2\n" for ell in (2, 3, 4)))
+    settings = {"model.fiducial": tmp_path / "cl.txt"}
+    assert "ncvm is not symmetric" in refusal("covariance", tmp_path / "run.toml", ranks=2, settings=settings)
 
 
 def test_a_qu_covariance_can_join_white_noise_in_t(tmp_path):

@@ -47,6 +47,7 @@ FORMS = {
     "Planck": ("  L TT TE EE BB PP", "TT TE EE BB -", {}, {}),
     "parity odd": ("My spectra\n# ell bt eb et bb ee tt\n# made today", "TB EB TE BB EE TT", {}, {}),
     "titles in a sentence": ("# columns: l, TT, TE, EE, BB in uK^2", "TT TE EE BB", {}, {}),
+    "titles and a remark": ("# L TT TE EE BB lensed, à la Planck", "TT TE EE BB", {}, {}),
     "CLASS": (
         "# dimensionless total [l(l+1)/2pi] C_l's\n# 1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi",
         "TT EE TE BB -",
@@ -79,6 +80,7 @@ def test_each_layout_gives_the_clean_spectra(tmp_path, form):
         ("# L TT EE BB TE PP", "TT EE TE -", {}, {}, "fiducial_format.columns"),
         ("# L TT EE TE BB_lensed", "TT EE TE BB", {}, {}, "BB_lensed"),
         ("# L TT EE BB TE", CAMB, {}, {"columns": ["TT", "TE", "EE", "BB"]}, "says TE"),
+        ("# L TT [mK^2] EE [uK^2] BB TE", CAMB, {}, {}, "fiducial_format.unit"),
         ("# L TT EE EE TE", CAMB, {}, {}, "two columns of EE"),
         ("# L TT EE BB", "TT EE BB", {}, {}, "has no TE"),
         ("# L TT EE BB TE", CAMB, {"first": 4}, {}, "no row for l = 2..3"),
