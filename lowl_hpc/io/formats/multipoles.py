@@ -16,6 +16,9 @@ from lowl_hpc.io.formats.table import read_table
 # Gives the meaning of a column's title, if it has one.
 Meaning = Callable[[str], str | None]
 
+# The title of every column, where a file has more or fewer titles than columns.
+UNMATCHED = "?"
+
 _MULTIPOLE = re.compile(r"l|ell|ℓ|ells|multipoles?", re.I)
 _BRACKETS = re.compile(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)")
 
@@ -97,7 +100,7 @@ def _titles(line: str, width: int, meaning: Meaning) -> list[str] | None:
             return None
         after = words[start + width :][:1]
         if len(words) < start + width or (after and (_name(after[0], meaning) or not _PROSE.fullmatch(after[0]))):
-            return ["?"] * width  # titles, but not of these columns
+            return [UNMATCHED] * width
         words, names = words[start : start + width], names[start : start + width]
     # Prose may mention a spectrum, but only titles name l as well, or every column.
     return words if names[0] == "L" or all(names) or ("L" in names and set(names) - {None, "L"}) else None

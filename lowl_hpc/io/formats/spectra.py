@@ -11,7 +11,7 @@ from lowl_hpc.arrays import Floats
 from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.io.formats import conventions
 from lowl_hpc.io.formats.conventions import MICROKELVIN
-from lowl_hpc.io.formats.multipoles import MultipoleTable, read_multipole_table
+from lowl_hpc.io.formats.multipoles import UNMATCHED, MultipoleTable, read_multipole_table
 from lowl_hpc.io.formats.table import read_table
 from lowl_hpc.io.runfile.data import SpectrumFormat
 from lowl_hpc.sky.spectra import SPECTRA, dl_factor
@@ -93,6 +93,8 @@ def _names(table: MultipoleTable, keys: SpectrumFormat, key: str | None) -> list
         names = list(_CAMB_ORDER)
     elif table.remarks == ["healpy"] and "EB" in names and table.values[4:].any():
         warn(f"{path}: healpy titles its last columns TB, EB, but anafast gives EB, TB; if it made them, {advice}")
+    if UNMATCHED in (table.titles or ()) and keys.columns is None:
+        raise InputError(f"{path}: its titles do not match its {len(table.values)} columns of numbers: {advice}")
     if not set(names) & set(SPECTRA):
         raise InputError(
             f"{path}: neither titles nor values show which spectra its {len(table.values)} columns hold: {advice}"

@@ -41,7 +41,7 @@ def read_table(path: Path) -> Table:
 
 def _content(line: str) -> str:
     # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
-    return _COMMENT.split(re.sub(r"#(N/A|[A-Z/0]+[!?])", "error", line), maxsplit=1)[0]
+    return _COMMENT.split(re.sub(r"#(N/A)|#([A-Z/0]+)[!?]", r"\1\2", line), maxsplit=1)[0]
 
 
 def _is_row(line: str) -> bool:
