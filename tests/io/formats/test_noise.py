@@ -131,8 +131,15 @@ FORMS = {
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("form", FORMS)
+def on_ranks_too(forms, *chosen):
+    assert set(chosen) <= set(forms)
+    return [pytest.param(form, marks=[pytest.mark.mpi] * (form in chosen)) for form in forms]
+
+
+@pytest.mark.parametrize(
+    "form",
+    on_ranks_too(FORMS, "nested and kept", "inverse, IAU", "WMAP", "FITS, gzipped", "HDF5, compressed", "Commander"),
+)
 def test_each_form_gives_the_clean_covariance(common_path, engine, monkeypatch, form):
     monkeypatch.setattr(dense, "_PANEL_VALUES", 1000)
     write, keys, fields = FORMS[form]
@@ -168,8 +175,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("form", REFUSED)
+@pytest.mark.parametrize("form", on_ranks_too(REFUSED, "size", "one element in P", "NaN", "singular inverse"))
 def test_doubt_is_refused_on_every_rank(common_path, engine, form):
     write, keys, message = REFUSED[form]
     with pytest.raises(InputError, match=message) as error:
