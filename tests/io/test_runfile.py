@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from lowl_hpc.errors import InputError
+from lowl_hpc.errors import InputError, LowlWarning
 from lowl_hpc.io.runfile import read_run
 
 TEXT = """# Nside 16, in µK
@@ -86,3 +86,9 @@ def test_mistaken_overrides(tmp_path, word, message):
 def test_a_missing_run_file(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml: No such file"):
         read_run(tmp_path / "absent.toml")
+
+
+def test_a_title_above_the_keys_is_passed_over_aloud(tmp_path):
+    (tmp_path / "run.toml").write_bytes("My analysis\r\n[model]\r\nlmax = 12\r\n".encode("utf-16"))
+    with pytest.warns(LowlWarning, match="My analysis"):
+        assert read_run(tmp_path / "run.toml").model.lmax == 12

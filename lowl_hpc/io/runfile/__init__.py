@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lowl_hpc.errors import InputError
+from lowl_hpc.errors import InputError, warn
 from lowl_hpc.io.runfile.approximation import ApproximationSection, ForegroundKeys, JoinedSection
 from lowl_hpc.io.runfile.data import BeamSection, DataSection, ModelSection, NoiseSection
 from lowl_hpc.io.runfile.engine import (
@@ -63,7 +63,7 @@ def required(value: Value | None, key: str) -> Value:
 def read_run(path: Path, overrides: Sequence[str] = ()) -> Run:
     """Reads a run file, and applies each `section.key=value` of `overrides`."""
     try:
-        table = {"output": "out"} | tomllib.loads(read_text(path))
+        table = {"output": "out"} | tomllib.loads(_without_title(path))
     except tomllib.TOMLDecodeError as error:
         hint = r" (write paths with /, or in single quotes)" if "\\" in str(error) else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
@@ -76,6 +76,15 @@ def read_run(path: Path, overrides: Sequence[str] = ()) -> Run:
         raise InputError(f"{path}: unknown key {error.key}; did you mean {nearest}?") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _without_title(path: Path) -> str:
+    """The file's text, less a first line of plain words, which cannot be a key or a section."""
+    text = read_text(path)
+    if title := re.match(r"\s*([^\s#=\[][^=\[\n]*)\n(?=(?s:.*)=)", text):
+        warn(f'{path}: the first line, "{title[1].strip()}", is taken for a title; start it with # to say so')
+        return text.replace(title[1], "", 1)
+    return text
 
 
 def _apply(table: dict[str, Any], override: str) -> None:
