@@ -10,7 +10,7 @@ from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.likelihoods.base import Likelihood
 from lowl_hpc.likelihoods.field_blocks import FieldBlock, field_blocks
 from lowl_hpc.likelihoods.forms import FORMS, is_definite
-from lowl_hpc.likelihoods.hamimeche_lewis import inverse_root as inverse_root
+from lowl_hpc.likelihoods.hamimeche_lewis import inverse_root
 from lowl_hpc.likelihoods.measured import BandPowers
 from lowl_hpc.likelihoods.theory import Theory, as_spectra
 from lowl_hpc.parallel.engine import Communicator, as_engine
