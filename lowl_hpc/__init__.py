@@ -29,7 +29,11 @@ _HOMES = {
     "prepare": "preparation.pipeline",
     "Channel": "preparation.channel",
     "Posterior": "likelihoods.posterior",
+    "simall_table": "likelihoods.simall_builder",
+    "simall_likelihood": "likelihoods.simall_builder",
+    "hl_likelihood": "likelihoods.hl_builder",
     "camb_models": "sky.boltzmann",
+    "spectrum_likelihood": "likelihoods.from_spectra",
 }
 
 __all__ = list(_HOMES)

@@ -7,11 +7,11 @@ import numpy as np
 
 from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.cli.job import Job, Recipe
+from lowl_hpc.cli.models import read_models
 from lowl_hpc.cli.qml import read_bands
 from lowl_hpc.errors import InputError
 from lowl_hpc.io import inputs
 from lowl_hpc.io.products import read_product
-from lowl_hpc.io.runfile import required
 from lowl_hpc.likelihoods.measured import measurable
 from lowl_hpc.likelihoods.simall import SimallTable
 from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT, build_table
@@ -80,8 +80,12 @@ def read_noise_maps(job: Job) -> list[Maps | None]:
 
 def _read_models(job: Job, variation: Variation) -> Floats:
     keys = job.run.simall
-    paths = keys.models or required(job.run.likelihood.models, "likelihood.models (or simall.models)")
-    cl = inputs.read_models(paths, variation, job.comm, job.run.model.models_format).cl
+    if keys.models:
+        cl = inputs.read_models(keys.models, variation, job.comm, job.run.model.models_format).cl
+    elif job.run.likelihood.models or job.run.grid.axes:
+        cl = read_models(job).cl[..., : variation.lmax + 1]
+    else:
+        raise InputError("likelihood.models is missing from the run file: SimAll needs models to simulate")
     if not keys.amplitudes:
         raise InputError("simall.amplitudes is empty")
     return np.concatenate([amplitude * cl for amplitude in keys.amplitudes])

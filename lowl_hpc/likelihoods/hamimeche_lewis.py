@@ -76,7 +76,7 @@ class HamimecheLewis(Likelihood):
         self.negative: Negative = negative or ("refuse" if offsets is None else "shift")
         self.simulations, self.correction = int(simulations), correction
         self._check_options()
-        self._whitener = _inverse_root(self.covariance)
+        self._whitener = inverse_root(self.covariance)
         self._terms = [self._term(block) for block in self._blocks]
         self._undefined = np.any([term.undefined for term in self._terms], axis=(0, 2))
         self._report_negative()
@@ -231,7 +231,7 @@ def _is_definite(matrices: Floats) -> Flags:
     return np.linalg.eigvalsh(matrices)[..., 0] > 0
 
 
-def _inverse_root(covariance: Floats) -> Floats:
+def inverse_root(covariance: Floats) -> Floats:
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     sigma = np.sqrt(np.abs(np.diagonal(covariance)))

@@ -42,10 +42,10 @@ def hl_likelihood(
     lmin: int = 2,
     lmax: int | None = None,
     bins: Sequence[int] | None = None,
-    other: DataSet | None = None,
+    cross: DataSet | None = None,
     offset: bool = False,
     noise_maps: ArrayLike | None = None,
-    other_noise_maps: ArrayLike | None = None,
+    cross_noise_maps: ArrayLike | None = None,
     simulations: int = 0,
     seed: int = 1,
     correction: Correction | None = None,
@@ -55,16 +55,16 @@ def hl_likelihood(
 
     fiducial: C_l (6, l from 0), which weighs the maps. A model replaces it in `vary`, from `lmin` to `lmax`.
     bins: the edges of the bands; single multipoles by default.
-    other: a second data set, for cross-spectra, which need `offset`.
+    cross: a second data set, for cross-spectra, which need `offset`.
     offset: the offset form, which takes negative estimates.
-    noise_maps, other_noise_maps: (maps, fields, npix) in µK, for the noise bias and the simulations.
+    noise_maps, cross_noise_maps: (maps, fields, npix) in µK, for the noise bias and the simulations.
     simulations: how many skies of the fiducial give the covariance; with none it is analytic.
     correction: for the scatter of a simulated covariance; by default "sellentin-heavens".
     """
     variation = Variation.of(fiducial, data.footprint.fields, vary, lmin, lmax)
-    observer = ModeObserver(data, other, variation, as_engine(comm))
+    observer = ModeObserver(data, cross, variation, as_engine(comm))
     options = HlOptions(offset, bins, simulations=simulations, seed=seed, correction=correction)
-    return build_hl(observer, as_stacks(observer, noise_maps, other_noise_maps), options)
+    return build_hl(observer, as_stacks(observer, noise_maps, cross_noise_maps), options)
 
 
 def build_hl(observer: ModeObserver, noise_maps: Sequence[Maps | None], options: HlOptions) -> HamimecheLewis:

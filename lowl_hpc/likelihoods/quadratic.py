@@ -124,7 +124,7 @@ def _edges(variation: Variation, bins: Sequence[int] | None, flat: str) -> Indic
 def as_stacks(observer: ModeObserver, first: ArrayLike | None, second: ArrayLike | None) -> list[Maps | None]:
     """Arrays of noise maps (maps, fields, npix), or None, for each of the observer's data sets."""
     if second is not None and len(observer.sets) == 1:
-        raise InputError("other_noise_maps needs a second data set, `other`")
+        raise InputError("cross_noise_maps needs a second data set, `cross`")
     return [
         None if maps is None else data.with_maps(maps).maps
         for data, maps in zip(observer.sets, (first, second), strict=False)

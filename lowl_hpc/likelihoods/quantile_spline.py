@@ -7,7 +7,7 @@ import numpy as np
 
 from lowl_hpc.arrays import Floats, Tree
 
-# The least slope du/dz, as a fraction of the standard deviation: inside, and in the tails, where samples are few.
+# The least slope du/dz, as a fraction of the standard deviation: anywhere, and in tails that few samples reach.
 _LEAST_SLOPE = 0.1
 _LEAST_TAIL_SLOPE = 0.4
 
@@ -71,7 +71,8 @@ class QuantileSpline:
     def normalize(self, u: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """z and ln dz/du of values u (..., variables). Beyond the last knots u(z) is a straight line."""
         knots, parameters = self.knots, coefficients @ self.parameters.T
-        least = np.r_[_LEAST_TAIL_SLOPE, np.full(len(knots) - 2, _LEAST_SLOPE), _LEAST_TAIL_SLOPE]
+        least = np.full(len(knots), _LEAST_SLOPE)
+        least[[0, -1]] = np.interp(knots[-1], [2.5, 3.5], [_LEAST_TAIL_SLOPE, _LEAST_SLOPE])
         slopes = np.maximum(parameters[:, 1:], least * np.abs(coefficients[:, 1:2]))
         values = parameters[:, :1] + slopes @ _design(knots, knots)[:, 1:].T
         curvatures = np.pad(np.diff(slopes) / (knots[1] - knots[0]), ((0, 0), (1, 1)))

@@ -41,9 +41,9 @@ def simall_table(
     lmin: int = 2,
     lmax: int | None = None,
     bins: Sequence[int] | None = None,
-    other: DataSet | None = None,
+    cross: DataSet | None = None,
     noise_maps: ArrayLike | None = None,
-    other_noise_maps: ArrayLike | None = None,
+    cross_noise_maps: ArrayLike | None = None,
     count: int = DEFAULT_COUNT,
     seed: int = 1,
     comm: Communicator = None,
@@ -52,12 +52,12 @@ def simall_table(
 
     fiducial: C_l (6, l from 0), which weighs the maps. A model replaces it in `vary`, from `lmin` to `lmax`.
     bins: the edges of the bands; single multipoles by default.
-    other: a second data set, for cross-spectra. Neither needs maps.
-    noise_maps, other_noise_maps: (maps, fields, npix) in µK, which take the place of Gaussian noise.
+    cross: a second data set, for cross-spectra. Neither needs maps.
+    noise_maps, cross_noise_maps: (maps, fields, npix) in µK, which take the place of Gaussian noise.
     """
     variation = Variation.of(fiducial, data.footprint.fields, vary, lmin, lmax)
-    observer = ModeObserver(data, other, variation, as_engine(comm))
-    stacks = as_stacks(observer, noise_maps, other_noise_maps)
+    observer = ModeObserver(data, cross, variation, as_engine(comm))
+    stacks = as_stacks(observer, noise_maps, cross_noise_maps)
     return build_table(observer, as_spectra(models, variation), stacks, bins=bins, count=count, seed=seed)
 
 
@@ -65,7 +65,7 @@ def simall_likelihood(
     table: SimallTable,
     data: DataSet,
     *,
-    other: DataSet | None = None,
+    cross: DataSet | None = None,
     form: Form = "copula",
     comm: Communicator = None,
 ) -> SimallLikelihood:
@@ -73,7 +73,7 @@ def simall_likelihood(
 
     form: "copula" keeps the correlation between multipoles; "independent" ignores it, as Planck's tables do.
     """
-    return slice_table(table, ModeObserver(data, other, table.variation, as_engine(comm)), form)
+    return slice_table(table, ModeObserver(data, cross, table.variation, as_engine(comm)), form)
 
 
 def slice_table(table: SimallTable, observer: ModeObserver, form: Form) -> SimallLikelihood:

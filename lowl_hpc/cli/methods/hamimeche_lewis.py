@@ -4,6 +4,7 @@ from lowl_hpc.cli import simall
 from lowl_hpc.cli.job import Job, Recipe
 from lowl_hpc.cli.methods import approximations
 from lowl_hpc.errors import InputError
+from lowl_hpc.io.runfile.approximation import ApproximationSection
 from lowl_hpc.likelihoods.base import Likelihood
 from lowl_hpc.likelihoods.hl_builder import HlOptions, build_hl, from_band_powers
 from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT
@@ -13,6 +14,8 @@ def recipe(job: Job, method: str) -> Recipe[Likelihood]:
     keys, offset = job.run.hl, method == "offset-hl"
     if job.run.approximation.spectra is not None:
         return _of_other_spectra(job, method, HlOptions(offset, correction=keys.correction, negative=keys.negative))
+    if job.run.approximation != ApproximationSection():
+        raise InputError(f'with "{method}", the keys of [approximation] need approximation.spectra, such as "qml"')
     observer, noise_maps = simall.read_observer(job), simall.read_noise_maps(job)
     count, seed = 0, 1
     if keys.covariance == "simulations":
