@@ -20,7 +20,7 @@ _SINGULAR = 1e10
 _POOR = 1e4
 
 # Bands × templates × map elements for which the templates' effect is part of the coupling: seconds of transforms.
-_TEMPLATE_WORK = 1e8
+_TEMPLATE_WORK = 3e7
 
 
 def standard_name(name: str) -> str:

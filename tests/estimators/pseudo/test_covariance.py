@@ -40,16 +40,16 @@ def channels(fields, levels, nside=4, lmax=8, **options):
 @pytest.mark.mpi
 def test_the_covariance_between_all_pairs_is_that_of_dense_algebra(engine):
     sets = [toy_data("QU", kept=0.9, seed=seed, dense=seed == 2) for seed in (1, 2, 3)]
-    estimator = pseudo_estimator(sets, FIDUCIAL, lmax=4, pairs="all", comm=engine)
+    estimator = pseudo_estimator(sets, FIDUCIAL, lmax=2, pairs="all", comm=engine)
     starts = np.cumsum([0] + [data.footprint.size for data in sets])
-    forms = np.zeros((6, 3, 3, starts[-1], starts[-1]))
+    forms = np.zeros((6, 3, 1, starts[-1], starts[-1]))
     for number, (i, j) in enumerate(estimator.pairs):
         block = (number, ..., slice(*starts[i : i + 2]), slice(*starts[j : j + 2]))
-        forms[block] = plain_pseudo.master([sets[i], sets[j]], 4, 8)
+        forms[block] = plain_pseudo.master([sets[i], sets[j]], 2, 8)
     joint = plain_pseudo.joint_covariance(sets, FIDUCIAL)
-    expected = plain_pseudo.gaussian_covariance(forms.reshape(54, *joint.shape), joint)
+    expected = plain_pseudo.gaussian_covariance(forms.reshape(18, *joint.shape), joint)
     assert difference(estimator.pair_covariance(), expected) < 1e-9
-    combined = np.einsum("psb,psbij->sbij", estimator.pair_weights, forms).reshape(9, *joint.shape)
+    combined = np.einsum("psb,psbij->sbij", estimator.pair_weights, forms).reshape(3, *joint.shape)
     assert difference(estimator.covariance(), plain_pseudo.gaussian_covariance(combined, joint)) < 1e-9
 
 

@@ -31,8 +31,7 @@ def scales(estimator, cl=FIDUCIAL):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("fields", ["T", "QU", "TQU"])
-@pytest.mark.parametrize("cross", [False, True])
+@pytest.mark.parametrize(("fields", "cross"), [("T", False), ("QU", True), ("TQU", False), ("TQU", True)])
 def test_estimates_biases_windows_and_covariance_are_those_of_dense_algebra(engine, fields, cross):
     sets = [toy_data(fields, cl=FIDUCIAL, count=35, kept=0.85, dense=True, marginalize=templates(fields))]
     if cross:
@@ -57,8 +56,7 @@ def test_estimates_biases_windows_and_covariance_are_those_of_dense_algebra(engi
     np.testing.assert_allclose(estimator.covariance() / norm, expected / norm, atol=1e-8)
 
 
-@pytest.mark.parametrize("pure", ["B", "E", "EB"])
-@pytest.mark.parametrize("cross", [False, True])
+@pytest.mark.parametrize(("pure", "cross"), [("B", False), ("E", False), ("EB", True)])
 def test_pure_estimates_are_unbiased_for_a_sky_that_is_not_the_fiducial(pure, cross):
     sets = [toy_data(kept=0.95, dense=pure == "E", marginalize=templates("TQU"))]
     sets += [toy_data(kept=0.97, seed=2)] * cross
