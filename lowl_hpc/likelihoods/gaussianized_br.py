@@ -34,10 +34,7 @@ class GaussianizedTable:
 
     @classmethod
     def of(cls, knots: Floats, x: Floats, mean: Floats, covariance: Floats, reference: Floats) -> Self:
-        from scipy.interpolate import CubicSpline
-
-        slopes = [CubicSpline(d, values)(d, 1) for d, values in zip(knots.T, x.T, strict=True)]
-        return cls(knots, x, mean, covariance, reference, np.transpose(slopes))
+        return cls(knots, x, mean, covariance, reference, _spline_slopes(knots, x))
 
     @cached_property
     def edges(self) -> Floats:
@@ -77,6 +74,27 @@ class GaussianizedTable:
     def _unshifted(self, x: Floats, slope: Floats) -> float:
         white = self._whitener @ (x - self.mean)
         return float(np.log(slope).sum() - white @ white / 2)
+
+
+def _spline_slopes(knots: Floats, x: Floats) -> Floats:
+    """Of each column's not-a-knot cubic spline. Importing SciPy's would take longer than all the rest of `load`."""
+    step = np.diff(knots, axis=0)
+    chord = np.diff(x, axis=0) / step
+    below, diagonal, above, slopes = np.zeros((4, *x.shape))
+    below[1:-1], diagonal[1:-1], above[1:-1] = step[1:], 2 * (step[:-1] + step[1:]), step[:-1]
+    slopes[1:-1] = 3 * (step[1:] * chord[:-1] + step[:-1] * chord[1:])
+    for end, inner, beside in ((0, 1, above), (-1, -2, below)):
+        span = step[end] + step[inner]
+        diagonal[end], beside[end] = step[inner], span
+        slopes[end] = ((step[end] + 2 * span) * step[inner] * chord[end] + step[end] ** 2 * chord[inner]) / span
+    for row in range(1, len(x)):
+        factor = below[row] / diagonal[row - 1]
+        diagonal[row] -= factor * above[row - 1]
+        slopes[row] -= factor * slopes[row - 1]
+    slopes[-1] /= diagonal[-1]
+    for row in range(len(x) - 2, -1, -1):
+        slopes[row] = (slopes[row] - above[row] * slopes[row + 1]) / diagonal[row]
+    return slopes
 
 
 class GaussianizedBlackwellRao(Likelihood):

@@ -31,8 +31,8 @@ MAX_ITERATIONS = 10_000
 # The preconditioner is dense for the lowest modes, as far as their signal-to-noise is above this.
 _BRIGHT = 10.0
 
-# Terms of the Chebyshev series of √(1 - x) on [0, 0.8], which then errs by 1e-8.
-_ROOT_TERMS = 16
+# The Chebyshev series of √(1 - x) is taken up to here, where its error at degree n is below 0.05 × 0.39ⁿ.
+_ROOT_RANGE = 0.8
 
 
 def _dense_modes(nside: int) -> int:
@@ -125,10 +125,11 @@ class CgSolver(SkySolver):
         return (self._beam * self._weigh_beamed(self._beam * whole))[self._varied].T
 
     def blur_noise(self, scale: Floats) -> Operator:
-        series = np.polynomial.Chebyshev.interpolate(lambda x: np.sqrt(1 - x), _ROOT_TERMS - 1, domain=[0, 0.8])
+        degree = max(4, int(np.log(self._tolerance) / np.log(0.39)))
+        series = np.polynomial.Chebyshev.interpolate(lambda x: np.sqrt(1 - x), degree, domain=[0, _ROOT_RANGE])
 
         def mapped(vector: Floats) -> Floats:
-            return scale * self.weigh(scale * vector) / 0.4 - vector
+            return scale * self.weigh(scale * vector) * (2 / _ROOT_RANGE) - vector
 
         def root(white: Floats) -> Floats:
             before, term = white, mapped(white)

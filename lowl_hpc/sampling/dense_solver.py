@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import blas
 
 from lowl_hpc.arrays import Floats
 from lowl_hpc.operators.mode_space import ModeSpace
@@ -28,6 +29,7 @@ class DenseSolver(SkySolver):
         self._gram, self._grid = space.gram, space.gram.grid
         self._projected = space.projected().gather()
         self._work = Matrix.zeros(self._grid, self._gram.shape)
+        self._vector = Matrix.zeros(self._grid, (self.modes.size, 1))
         self._factored = np.empty(0)  # the roots whose factor is in `_work`
         traces = np.einsum("lii->li", self.modes.block_traces(self._gram, self.modes))
         self.weights = traces / (2 * self.modes.multipoles[:, None] + 1)
@@ -53,7 +55,7 @@ class DenseSolver(SkySolver):
     def weigh_columns(self, columns: Floats) -> Floats:
         """G times a thin array (k, columns)."""
         if self._grid.comm.size == 1:
-            return self._gram.local @ columns
+            return (columns.T @ self._gram.local).T
         return product(self._gram, Matrix.from_array(self._grid, columns)).gather()
 
     def blur_noise(self, scale: Floats) -> Callable[[Floats], Floats]:
@@ -62,7 +64,11 @@ class DenseSolver(SkySolver):
         matrix.local[...] *= scale.ravel()[matrix.columns]
         matrix.add_diagonal(1.0)
         factor = Cholesky.overwriting(matrix)
+        if self._grid.comm.size == 1:
+            return lambda white: blas.dtrmv(matrix.local, white.ravel(), lower=1).reshape(white.shape)
         return lambda white: factor.multiply_lower(self._column(white)).gather().reshape(white.shape)
 
     def _column(self, vector: Floats) -> Matrix:
-        return Matrix.from_array(self._grid, vector.reshape(-1, 1))
+        """The vector on the grid, until the next call."""
+        self._vector.set_columns(0, vector.reshape(-1, 1))
+        return self._vector

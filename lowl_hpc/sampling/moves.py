@@ -4,20 +4,22 @@ There the sky is mostly a draw from the present spectra, and so pins the next on
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from lowl_hpc.arrays import Floats
 from lowl_hpc.sampling.dense_solver import DenseSolver
 from lowl_hpc.sampling.sky_step import Realisation, SkySolver, dot, per_mode
-from lowl_hpc.sampling.spectrum_step import Block, FixedCrossBlock, JointBlock
+from lowl_hpc.sampling.spectrum_step import Block, JointBlock
 from lowl_hpc.sky.random import generator
 
 _LANCZOS_STEPS = 50
 
 # Above this signal-to-noise ratio per mode, rescaling gains less than it costs.
 _RESCALE_BELOW = 3.0
+
+# Sweeps over the directions share one product with G, and make up for rejections.
+_SWEEPS = 4
 
 
 class Blur:
@@ -70,16 +72,6 @@ def _largest_eigenvalue(solver: SkySolver, offsets: Floats) -> float:
     return 1.01 ** (np.ceil(np.log(largest) / np.log(1.01) - 0.5) + 0.5)
 
 
-@dataclass(frozen=True)
-class _Direction:
-    """One bin of one field, which is stretched; or to which a multiple of the field `partner` is added."""
-
-    rows: slice
-    field: int
-    partner: int | None
-    shear: bool
-
-
 class Rescale:
     """Changes a bin's spectrum and its modes together, with the whitened sky held (Jewell et al. 2009).
 
@@ -88,39 +80,42 @@ class Rescale:
     """
 
     def __init__(self, solver: DenseSolver, blocks: Sequence[Block], signal: Floats) -> None:
-        self._solver, self._directions = solver, []
-        modes = solver.modes
+        self._solver, modes = solver, solver.modes
+        index = np.arange(modes.size).reshape(-1, len(modes.fields))
         first_row = np.arange(modes.lmin, modes.lmax + 2) ** 2 - modes.lmin**2
+        # Each direction adds a multiple of some modes to one bin of one field: of its own to stretch, of T to shear.
+        targets, sources = [], []
         for block in blocks:
-            field, joint = block.fields[-1], isinstance(block, JointBlock)
-            shears = [False, True] if joint and not isinstance(block, FixedCrossBlock) else [False]
+            field, samples_te = block.fields[-1], type(block) is JointBlock
             for start, stop in zip(block.starts, [*block.starts[1:], len(signal)], strict=True):
                 if np.mean((signal * solver.weights)[start:stop, field]) < _RESCALE_BELOW:
-                    rows, partner = slice(first_row[start], first_row[stop]), block.fields[0] if joint else None
-                    self._directions += [_Direction(rows, field, partner, shear) for shear in shears]
+                    for source in block.fields[::-1] if samples_te else [field]:
+                        targets.append(index[first_row[start] : first_row[stop], field])
+                        sources.append(index[first_row[start] : first_row[stop], source])
+        self._shears = [target[0] != source[0] for target, source in zip(targets, sources, strict=True)]
+        self._direction = np.repeat(np.arange(len(targets)), [len(target) for target in targets])
+        self._targets, self._sources = (np.concatenate([index[:0, 0], *parts]) for parts in (targets, sources))
+        self._is_joint = isinstance(blocks[0], JointBlock)
 
     def apply(self, sky: Realisation, roots: Floats, rng: np.random.Generator) -> Realisation:
         """The moved sky. The spectra move with it, but are not needed: the next step draws them afresh."""
-        if not self._directions:
+        if not (count := len(self._shears)):
             return sky
-        count, mixers = len(self._directions), per_mode(self._solver.modes, roots)
-        vectors = np.zeros((count, *sky.varied.shape))
-        for vector, direction in zip(vectors, self._directions, strict=True):
-            rows, field, partner = direction.rows, direction.field, direction.partner
-            values = sky.varied[rows, partner if direction.shear else field]
-            if partner is not None and not direction.shear:
-                slope = mixers[rows.start, field, partner] / mixers[rows.start, partner, partner]
-                values = values - slope * sky.varied[rows, partner]
-            vector[rows, field] = values
-        columns = vectors.reshape(count, -1).T
+        apart = sky.varied.copy()
+        if self._is_joint:
+            apart[:, 1] -= per_mode(self._solver.modes, roots[:, 1, 0] / roots[:, 0, 0]) * apart[:, 0]
+        columns = np.zeros((apart.size, count), order="F")
+        columns[self._targets, self._direction] = apart.ravel()[self._sources]
         weighed = self._solver.weigh_columns(columns)
-        curvature, gradient = columns.T @ weighed, sky.pull.ravel() @ columns
-        changes = np.zeros(count)
-        normals, uniforms = rng.standard_normal(count), rng.random(count)
-        for index, direction in enumerate(self._directions):
-            precision = curvature[index, index]
-            change = (gradient[index] - curvature[index] @ changes) / precision + normals[index] / precision**0.5
-            if direction.shear or uniforms[index] < abs(1 + change):
-                changes[index] = change
-        varied = sky.varied + (columns @ changes).reshape(sky.varied.shape)
-        return Realisation(varied, sky.pull - (weighed @ changes).reshape(varied.shape), varied)
+        curvature = columns.T @ weighed
+        precision = np.diagonal(curvature)
+        means, coupling = (sky.pull.ravel() @ columns / precision).tolist(), curvature / precision[:, None]
+        changes, order = np.zeros(count), [*range(count)] * _SWEEPS
+        kicks = rng.standard_normal(len(order)) / np.sqrt(precision[order])
+        for index, kick, uniform in zip(order, kicks.tolist(), rng.random(len(order)).tolist(), strict=True):
+            before = changes.item(index)
+            after = before + means[index] - coupling[index].dot(changes) + kick
+            if self._shears[index] or abs(1 + after) > uniform * abs(1 + before):
+                changes[index] = after
+        varied = sky.varied + (columns @ changes).reshape(apart.shape)
+        return Realisation(varied, sky.pull - (weighed @ changes).reshape(apart.shape), varied)

@@ -38,8 +38,11 @@ def chosen_solver(name: str, data: DataSet, variation: Variation) -> str:
         raise InputError(f'gibbs.solver = "{name}" is not one of {", ".join(SOLVERS)}')
     if name != "auto":
         return name
-    large = data.footprint.nside >= _CG_FROM_NSIDE or varied_modes(variation).size >= _CG_FROM_MODES
-    return "cg" if large and has_diagonal_noise(data) else "dense"
+    return automatic_solver(data.footprint.nside, varied_modes(variation).size, has_diagonal_noise(data))
+
+
+def automatic_solver(nside: int, modes: int, diagonal_noise: bool) -> str:
+    return "cg" if diagonal_noise and (nside >= _CG_FROM_NSIDE or modes >= _CG_FROM_MODES) else "dense"
 
 
 @contextmanager
