@@ -6,10 +6,14 @@ from types import ModuleType
 from lowl_hpc.errors import RunError
 
 
+class MissingDependency(RunError, ImportError):
+    pass
+
+
 def require(module: str, purpose: str, extra: str) -> ModuleType:
     """Imports `module`, or says which extra of the package provides it."""
     try:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise RunError(f'{purpose} needs {package} ({error}): pip install "lowl-hpc[{extra}]"') from None
+        raise MissingDependency(f'{purpose} needs {package} ({error}): pip install "lowl-hpc[{extra}]"') from None

@@ -71,8 +71,11 @@ def _export(target: Target, arguments: argparse.Namespace) -> None:
         log.info("no %s export of %s", name, reasons[name])
 
 
-def _needs_maps() -> list[Path]:
-    raise DoesNotFit('it holds no maps: export its run file, or the likelihood.h5 of method = "simall"')
+def _unfit(reason: str) -> Callable[[], list[Path]]:
+    def refuse() -> list[Path]:
+        raise DoesNotFit(reason)
+
+    return refuse
 
 
 @dataclass(frozen=True)
@@ -98,11 +101,14 @@ class _Product:
                 "gaussianized-br": self._gaussianize,
             }
         if kind == "likelihood":
-            tabulated = read_method(self.path) in ("gaussianized-br", "simall")
+            method = read_method(self.path)
             writers = {"text": lambda: plain.write_loglike(stem, **read_product(self.path, ["loglike", "parameters"]))}
-            return writers | (self._tables(load(self.path)) if tabulated else {})
+            if method in ("hamimeche-lewis", "offset-hl"):
+                return writers | {"lollipop": _unfit("lollipop's spectra come from qml.h5: run lowl qml")}
+            return writers | (self._tables(load(self.path)) if method in ("gaussianized-br", "simall") else {})
         if kind == "simall":
-            return self._tables(self.sliced) if self.sliced else {"simall": _needs_maps}
+            advice = 'it holds no maps: export its run file, or the likelihood.h5 of method = "simall"'
+            return self._tables(self.sliced) if self.sliced else {"simall": _unfit(advice)}
         return {}
 
     def _map_of(self, count: int) -> int:
@@ -126,4 +132,4 @@ class _Product:
             return {"gaussianized-br": lambda: write_gaussianized(self.folder / _COBAYA_TT, likelihood, index)}
         if isinstance(likelihood, SimallLikelihood):
             return {"simall": lambda: write_simall_table(self.folder / _COBAYA_EE, likelihood, index)}
-        return {}
+        return {likelihood.method: _unfit("a table cannot hold its foregrounds")}

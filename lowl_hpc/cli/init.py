@@ -71,6 +71,8 @@ def _fields_of(file: SkyFile) -> str:
 
 def _run_file(arguments: argparse.Namespace, files: list[SkyFile], fields: str) -> str:
     def relative(path: Path) -> str:
+        if path.is_absolute():
+            return path.as_posix()
         return Path(os.path.relpath(path.parent.resolve() / path.name, arguments.output.parent.resolve())).as_posix()
 
     maps, nside, has_t = [relative(path) for path in arguments.maps], files[0].nside, "T" in fields

@@ -3,6 +3,7 @@
 import argparse
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +12,23 @@ import numpy as np
 from lowl_hpc.cli.job import Job
 from lowl_hpc.cli.target import Target, add_map, add_target, checked_map, opened
 from lowl_hpc.errors import InputError, warn
-from lowl_hpc.io import inputs
 from lowl_hpc.io.atomic import atomically, writing
+from lowl_hpc.io.formats.maps import is_unseen
+from lowl_hpc.io.inputs import read_fields
 from lowl_hpc.io.loading import load, read_method
 from lowl_hpc.io.products import read_product
-from lowl_hpc.io.runfile import Run
+from lowl_hpc.io.runfile import Run, required
+from lowl_hpc.io.runfile.data import NoiseSection
+from lowl_hpc.io.sources import Sources, footprint_of, without
 from lowl_hpc.likelihoods.posterior import NotAGrid, Posterior
 from lowl_hpc.likelihoods.summary import MAPS_SHOWN_SINGLY
 from lowl_hpc.optional import require
-from lowl_hpc.parallel.comm import SERIAL
 from lowl_hpc.plots.chains import chain_spectra_figure, traces_figure
 from lowl_hpc.plots.likelihoods import ensemble_figure, loglike_figure, posterior_figure, slices_figure
 from lowl_hpc.plots.maps import maps_figure
 from lowl_hpc.plots.spectra import correlation_figure, spectra_figure, windows_figure
 from lowl_hpc.sampling.chains import Chains
+from lowl_hpc.sky.dataset import template_basis
 
 log = logging.getLogger(__name__)
 
@@ -77,13 +81,18 @@ def _figures(target: Target, map_index: int) -> Figures:
 
 
 def _masked_maps(run: Run, map_index: int) -> Any:
-    data = inputs.read_data(run, SERIAL)
-    maps = data.required_maps()
-    vector = maps.read(checked_map(map_index, len(maps), "data.maps"), map_index + 1)[0]
-    vector = vector - data.templates @ (data.templates.T @ vector)
-    title = f"Map {map_index}" if len(maps) > 1 else "The map"
-    title += ", masked" + ", less the marginalised templates" * bool(data.templates.size)
-    return maps_figure(data.footprint.unpack(vector, np.nan), data.footprint.fields, title)
+    """It needs no beam, noise or fiducial, so it works on a run file that is not yet complete."""
+    fields = read_fields(run)
+    sources = Sources.open(replace(run, noise=NoiseSection()), fields, with_maps=True)
+    stack = required(sources.stack, "data.maps")
+    reader, first, last = next(stack.pieces(checked_map(map_index, len(stack), "data.maps"), map_index + 1))
+    unseen = is_unseen(reader.in_ring_order(reader.stored(first, last))[0])
+    footprint = footprint_of(without(sources.masks(), unseen, fields, "the map is unseen"), sources.nside, fields)
+    removed = [name for name in run.model.marginalize if isinstance(name, str) and "T" in fields]
+    vector, templates = reader.vectors(footprint, first, last)[0], template_basis(footprint, removed)
+    title = f"Map {map_index}, masked" if len(stack) > 1 else "The masked map"
+    title += f", less the {' and '.join(removed)} of T" * bool(removed)
+    return maps_figure(footprint.unpack(vector - templates @ (templates.T @ vector), np.nan), fields, title)
 
 
 def _band_powers(path: Path, map_index: int) -> Figures:

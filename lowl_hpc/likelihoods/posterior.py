@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from lowl_hpc.arrays import Flags, Floats, Indices
 from lowl_hpc.errors import InputError
 
-# The refined grid has about this many points: along one axis, in all, and over all the maps held at once.
+# The refined grid has about this many points: along one axis, in all, and over the maps held at once.
 _AXIS_POINTS = 2048
 _GRID_POINTS = 100_000
-_BATCH_POINTS = 1 << 20
-_STORED_POINTS = 1 << 25
+_BATCH_POINTS = 1 << 19
+
+# Many maps share one batch's points, until a cell is cut in no more than this, divided by the number of axes.
+_FEWEST_SPLITS = 12
 
 
 class NotAGrid(InputError):
@@ -60,7 +62,7 @@ class Posterior:
     def __init__(self, loglike: ArrayLike, parameters: Mapping[str, ArrayLike]) -> None:
         table = np.asarray(loglike, dtype=float)
         table = table[:, None] if table.ndim == 1 else table
-        if table.ndim != 2 or not (table < np.inf).all():
+        if table.ndim != 2 or not table.size or not (table < np.inf).all():
             raise InputError("loglike must be (models, maps) or (models,), with no NaN or +inf")
         columns = {name: np.asarray(values) for name, values in parameters.items()}
         if wrong := [name for name, values in columns.items() if values.shape != table.shape[:1]]:
@@ -69,8 +71,7 @@ class Posterior:
         self.names = tuple(self._nodes)
         shape = [len(nodes) for nodes in self._nodes.values()]
         self._loglike = table[order].T.reshape(-1, *shape)
-        along = min(_AXIS_POINTS, _GRID_POINTS ** (1 / len(shape)), _STORED_POINTS / table.shape[1])
-        self._splits = [max(1, int(along / (count - 1))) for count in shape]
+        self._splits = [_splits(count - 1, len(shape), table.shape[1]) for count in shape]
         self._values = list(map(_subdivided, self._nodes.values(), self._splits))
         step = max(1, _BATCH_POINTS // math.prod(map(len, self._values)))
         parts = [self._reduced(slice(start, start + step)) for start in range(0, table.shape[1], step)]
@@ -155,6 +156,13 @@ def _all_follow(found: dict[str, tuple[Floats, Indices]], place: Indices) -> boo
         if turns > 2:
             return False
     return True
+
+
+def _splits(cells: int, axes: int, maps: int) -> int:
+    """Into how many parts each cell of an axis is cut."""
+    finest = min(_AXIS_POINTS, _GRID_POINTS ** (1 / axes)) / cells
+    shared = (_BATCH_POINTS / maps) ** (1 / axes) / cells
+    return max(1, int(min(finest, max(shared, _FEWEST_SPLITS / axes))))
 
 
 def _vertex(loglike: Floats, place: tuple[np.ndarray, ...], axis: int, values: Floats) -> Floats:

@@ -72,7 +72,7 @@ def _exact_slicer(likelihood: SmwLikelihood, map_index: int) -> Slicer:
 
 
 def around_peak(evaluate: Slicer, name: str, ell: int, fiducial_dl: float) -> tuple[Floats, Floats]:
-    """Values of D_l that span a slice's peak, and the likelihood there, relative to the peak."""
+    """Values of D_l that span a slice's peak, and the likelihood there, relative to the peak; NaN if rejected."""
     dl = np.unique([0.0, fiducial_dl, *np.geomspace(1e-8, 1e6, _POINTS)])
     for last in (False, False, True):
         loglike = evaluate(name, ell, dl / dl_factor(ell))
@@ -81,4 +81,4 @@ def around_peak(evaluate: Slicer, name: str, ell: int, fiducial_dl: float) -> tu
         if not last:
             high = np.flatnonzero(loglike > loglike.max() - _DEPTH)
             dl = np.linspace(dl[max(high[0] - 1, 0)], dl[min(high[-1] + 1, len(dl) - 1)], _POINTS)
-    return dl, np.exp(loglike - loglike.max())
+    return dl, np.where(np.isfinite(loglike), np.exp(loglike - loglike.max()), np.nan)

@@ -32,7 +32,7 @@ def summary(posterior: Posterior, truth: Mapping[str, float]) -> list[str]:
         if len(usable) > MAPS_SHOWN_SINGLY and usable.sum() > 1:
             lines += _ensemble(name, marginal, usable, truth.get(name))
             continue
-        for index in np.flatnonzero(usable):
+        for index in np.flatnonzero(usable).tolist():
             label = f"map {index}: " if len(usable) > 1 else ""
             lines.append(f"  {label}{constraint(name, marginal, index)}; {_moments(marginal, index)}")
     return lines
@@ -123,7 +123,7 @@ def fiducial_parameters(models: Models, variation: Variation) -> dict[str, float
     for row, mode in enumerate("TEB"):
         power[mode] = np.where(power[mode] > 0, power[mode], np.abs(cl[:, row]).max(axis=0))
     rows = rows_of(variation.vary)
-    variance = np.array([power[a] * power[b] for a, b in SPECTRA])[rows] / (variation.ell + 0.5)
+    variance = np.array([power[name[0]] * power[name[1]] for name in SPECTRA])[rows] / (variation.ell + 0.5)
     chi2 = np.sum((cl - fiducial)[:, rows] ** 2 / np.where(variance > 0, variance, np.inf), axis=(1, 2))
     # The distance is in units of cosmic variance, so a match is far closer than any data could tell.
     match = Posterior(-chi2 / 2, models.parameters)

@@ -28,7 +28,8 @@ def posterior_figure(posterior: Posterior, map_index: int, method: str) -> Any:
             density = posterior.joint(name, other, map_index=map_index)
             levels = _levels(density, np.outer(np.gradient(y.values), np.gradient(x.values)))
             panel.contourf(x.values, y.values, density, levels, colors=["#b7d3ea", DATA][-len(levels) + 1 :])
-            panel.plot(x.best[map_index], y.best[map_index], "+", color="k", label="best fit; 68% and 95% regions")
+            best = x.best[map_index], y.best[map_index]
+            panel.plot(*best, "+", color="k", clip_on=False, label="best fit; 68% and 95% regions")
             panel.set(xlabel=parameter_label(other), ylabel=parameter_label(name))
             panel.set(xlim=axes[column, column].get_xlim(), ylim=axes[row, row].get_xlim())
             panel.legend(fontsize="small")

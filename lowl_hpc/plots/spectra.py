@@ -63,7 +63,7 @@ def correlation_figure(content: Tree, name: str) -> Any:
     for key, panel in zip(held, axes.flat, strict=True):
         scale = np.sqrt(np.diagonal(content[key]))
         scale = np.where(scale > 0, scale, np.inf)
-        correlation = np.ma.masked_array(content[key] / np.outer(scale, scale), np.eye(len(scale)))
+        correlation = np.ma.masked_array(content[key] / np.outer(scale, scale), np.eye(len(scale), dtype=bool))
         limit = max(np.abs(correlation.filled(0)).max(), 1e-3)
         image = panel.imshow(correlation, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
         image.set_cmap(image.get_cmap().with_extremes(bad="0.6"))

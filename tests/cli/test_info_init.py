@@ -26,10 +26,11 @@ def test_info_says_what_a_product_holds_and_how_it_was_made(tmp_path):
 
 
 @pytest.mark.parametrize(("fields", "unit"), [("T", "K_CMB"), ("TQU", "")])
-def test_init_writes_a_run_file_that_works_once_it_is_filled_in(tmp_path, fields, unit):
+def test_init_writes_a_run_file_that_works_once_it_is_filled_in(tmp_path, monkeypatch, fields, unit):
     maps, run = tmp_path / 'a "map".fits', tmp_path / "runs/run.toml"
     hp.write_map(maps, np.random.default_rng(1).normal(size=(len(fields), 192)), column_units=unit or None, dtype=float)
-    in_process("init", maps, "--fiducial", DEMO / "fiducial.txt", "-o", run)
+    monkeypatch.chdir(tmp_path)
+    in_process("init", maps.name, "--fiducial", DEMO / "fiducial.txt", "-o", run)
     keys = read_run(run)
     assert (keys.data.fields, keys.model.lmax, keys.data.maps[0].resolve()) == (fields, 11, maps.resolve())
     with pytest.raises(InputError, match=r"data\.unit" if not unit else "beam"):

@@ -5,7 +5,9 @@ import pytest
 
 from lowl_hpc.errors import InputError, RunError
 from lowl_hpc.io.products import read_product
+from lowl_hpc.likelihoods.theory import as_spectra
 from lowl_hpc.sky.boltzmann import camb_models
+from lowl_hpc.sky.spectra import Variation
 from tests.support.command import lowl
 from tests.support.products import in_process, simulated_run, tau_models
 
@@ -22,6 +24,9 @@ def test_a_grid_matches_camb_called_on_one_of_its_points():
     expected = results.get_cmb_power_spectra(lmax=30, CMB_unit="muK", raw_cl=True)
     np.testing.assert_allclose(models.cl[3, :4], expected["total"].T, rtol=1e-6)
     np.testing.assert_allclose(models.cl[1, :4], expected["lensed_scalar"].T, rtol=1e-6)
+    variation = Variation.of(tau_models()[1][14, :, :31], "TQU")
+    for theory in (expected, results.get_cmb_power_spectra(lmax=30)):
+        np.testing.assert_allclose(as_spectra(theory, variation), models.cl[3], rtol=1e-6)
 
 
 @pytest.mark.slow
