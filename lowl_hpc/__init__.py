@@ -28,12 +28,19 @@ _HOMES = {
     "pseudo_estimator": "estimators.pseudo.estimator",
     "prepare": "preparation.pipeline",
     "Channel": "preparation.channel",
+    "gibbs_chains": "sampling.gibbs",
+    "join_chains": "sampling.chains",
+    "wiener_maps": "sampling.wiener",
+    "BlackwellRao": "likelihoods.blackwell_rao",
+    "GaussianizedBlackwellRao": "likelihoods.gaussianized_br",
     "Posterior": "likelihoods.posterior",
     "simall_table": "likelihoods.simall_builder",
     "simall_likelihood": "likelihoods.simall_builder",
     "hl_likelihood": "likelihoods.hl_builder",
     "camb_models": "sky.boltzmann",
     "spectrum_likelihood": "likelihoods.from_spectra",
+    "join": "likelihoods.joined",
+    "with_foregrounds": "likelihoods.foregrounds",
 }
 
 __all__ = list(_HOMES)

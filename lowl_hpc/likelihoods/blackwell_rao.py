@@ -33,8 +33,11 @@ from lowl_hpc.sky.spectra import (
 
 log = logging.getLogger(__name__)
 
-# With fewer effective samples, ln L is off by more than about 0.15, and its error estimate is unreliable too.
+# With fewer effective samples, ln L is off by more than about 0.15.
 _FEW_SAMPLES = 50
+
+# With fewer, the samples that would matter most are missing, and the scatter of the rest says nothing.
+_TOO_FEW_FOR_AN_ERROR = 10
 
 
 class BlackwellRao(Likelihood):
@@ -73,7 +76,10 @@ class BlackwellRao(Likelihood):
         return cls(variation, _flat_prior_sums(variation, scatter, offsets, None), offsets)
 
     def monte_carlo_error(self, cl: Theory) -> Floats:
-        """The standard error of ln L(cl) - ln L(fiducial), shaped like `loglike(cl)`; NaN where that is -inf."""
+        """The standard error of ln L(cl) - ln L(fiducial), shaped like `loglike(cl)`.
+
+        It is NaN where ln L is -inf, and infinite where the samples are too few to tell.
+        """
         return self._quality(cl)[..., 0]
 
     def effective_samples(self, cl: Theory) -> Floats:
@@ -142,8 +148,7 @@ class BlackwellRao(Likelihood):
                 for one, reference, out in zip(self._sums, references, result[index], strict=True):
                     shares = one.weigh(exponent)[1]
                     error, count = one.standard_error(one.influence(shares) - reference), one.effective_samples(shares)
-                    # Where the same few samples carry both models, their scatter says nothing.
-                    out[:] = max(error, count**-0.5 if count < _FEW_SAMPLES else 0), count
+                    out[:] = np.inf if count < _TOO_FEW_FOR_AN_ERROR else error, count
         return result
 
     def _extras(self, models: Floats, loglike: Floats) -> Tree:

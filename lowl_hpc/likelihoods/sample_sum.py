@@ -63,7 +63,7 @@ class SampleSum:
     def effective_samples(self, shares: Floats) -> float:
         """(Σw)² / Σw², lowered for a model that leans on the chains where they barely overlap the anchors."""
         anchor, chain, overlap = self._membership
-        return 1 / (shares @ shares + ((shares @ chain) ** 2 / overlap if anchor.any() else 0))
+        return 1 / float(shares @ shares + ((shares @ chain) ** 2 / overlap if anchor.any() else 0))
 
     def influence(self, shares: Floats) -> Floats:
         """Each sample's first-order effect on ln L: through its own weight, and through that of the mixture."""

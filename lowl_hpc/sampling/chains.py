@@ -87,9 +87,9 @@ class Chains:
     def warn_unless_converged(self) -> None:
         sound = (self.r_hat <= _LARGEST_R_HAT) & (self.effective_samples >= _FEWEST_EFFECTIVE)
         places = [
-            f"{name} at l = {spans(self.ell[~row])}"
-            for name, row in zip(self.spectra, sound.all(axis=0), strict=True)
-            if not row.all()
+            f"{name} at l = {spans(self.ell[~sound[:, row].all(axis=0)])}"
+            for row, name in enumerate(self.spectra)
+            if not sound[:, row].all()
         ]
         if places:
             warn(
@@ -141,5 +141,7 @@ def join_chains(parts: Sequence[Chains]) -> Chains:
     )
     if (counts > 1).any():
         raise InputError(f"chain {spans(numbers[counts > 1])} comes twice: give each job its own gibbs.first_chain")
-    records = {name: np.concatenate([getattr(part, name) for part in parts], axis=1)[:, order] for name in RECORDS}
+    records: Tree = {
+        name: np.concatenate([getattr(part, name) for part in parts], axis=1)[:, order] for name in RECORDS
+    }
     return replace(parts[0], numbers=numbers, **records)

@@ -38,7 +38,8 @@ def _one_multipole(shape: float, squares: Floats, offset: float) -> tuple[Floats
 
     nodes, weights = _condensed(np.log(squares), 1 / (_NODES_PER_WIDTH * np.sqrt(shape)))
     extremes = np.exp(nodes[[0, -1]]), np.full(2, offset), np.array([1 - 1e-11, 1e-11])
-    grid = np.linspace(*np.log(inverse_gamma.quantile(np.full(2, shape), *extremes)), _GRID_POINTS)
+    least, most = np.log(inverse_gamma.quantile(np.full(2, shape), *extremes))
+    grid = np.linspace(least, most, _GRID_POINTS)
     total = np.exp(grid) + offset
     # The density in ln v (nodes, grid) given each node.
     log_integral = inverse_gamma.log_integral(np.array(shape), np.exp(nodes), np.array(offset))
@@ -50,7 +51,8 @@ def _one_multipole(shape: float, squares: Floats, offset: float) -> tuple[Floats
     above = cumulative_simpson(density[::-1], dx=step, initial=0)[::-1]
     tail = np.maximum(np.minimum(below, above) / below[-1], 1e-15)
     x = np.where(below < above, 1, -1) * ndtri(tail)
-    knots = np.linspace(*np.interp([0.001 - X_LIMIT, X_LIMIT - 0.001], x, grid), KNOTS)
+    first, last = np.interp([0.001 - X_LIMIT, X_LIMIT - 0.001], x, grid)
+    knots = np.linspace(first, last, KNOTS)
     means = np.interp(np.log(squares), nodes, densities @ x * step)
     return np.exp(knots), CubicSpline(grid, x)(knots), means
 

@@ -112,7 +112,7 @@ def test_models_beyond_the_samples_warn(foreign):
     like = BlackwellRao.from_samples(foreign)
     with pytest.warns(LowlWarning, match="a few samples carry all the weight"):
         like.loglike(0.05 * FIDUCIAL)
-    assert like.effective_samples(0.05 * FIDUCIAL) < 5 and like.monte_carlo_error(0.05 * FIDUCIAL) > 0.4
+    assert like.effective_samples(0.05 * FIDUCIAL) < 5 and like.monte_carlo_error(0.05 * FIDUCIAL) == np.inf
     with pytest.warns(LowlWarning, match="do not reach"):
         assert like.loglike(0 * FIDUCIAL) == -np.inf
     with pytest.warns(LowlWarning, match=r"does not reach a model at l = 2\.\.6"):
