@@ -44,7 +44,8 @@ def _grid_models(job: Job, grid: GridSection) -> Models:
         for name, axis in required(grid.axes or None, "grid.axes").items()
     }
     lmax = job.variation.lmax
-    reach = lmax if "lmax" in (grid.fixed or {}) else max(lmax, _GRID_LMAX)
+    chosen = (grid.fixed or {}).get("lmax")
+    reach = max(lmax, min(chosen, _GRID_LMAX) if isinstance(chosen, int) else _GRID_LMAX)
 
     def build() -> Tree:
         options = {"fixed": grid.fixed, "as_exp_minus_2tau": grid.as_exp_minus_2tau}
