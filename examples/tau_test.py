@@ -75,15 +75,18 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("--maps", type=int, default=1000)
     parser.add_argument("--simulations", type=int, default=10_000, help="for SimAll, of each model")
+    parser.add_argument("--fiducial-tau", type=float, default=TRUE_TAU, help="of the model that weighs the maps")
     parser.add_argument("--skies", nargs="+", choices=TARGETS, default=list(TARGETS))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     with h5py.File(arguments.data / "tau_grid.h5") as file:
         models, tau = file["cl"][:, :, : LMAX + 1], file["parameters/tau"][:]
-    fiducial = models[np.argmin(np.abs(tau - TRUE_TAU))]
+    truth = models[np.argmin(np.abs(tau - TRUE_TAU))]
+    fiducial, varied = truth.copy(), (1, slice(VARIED["lmax"] + 1))
+    fiducial[varied] = models[np.argmin(np.abs(tau - arguments.fiducial_tau))][varied]
     observed = {"fields": "QU", "beam": lowl_hpc.cosine_beam(16, 48, LMAX), "noise_rms": 0.1}
-    maps = lowl_hpc.simulate(lowl_hpc.DataSet.from_arrays(nside=NSIDE, **observed), fiducial, arguments.maps)
+    maps = lowl_hpc.simulate(lowl_hpc.DataSet.from_arrays(nside=NSIDE, **observed), truth, arguments.maps)
 
     lines = ["| sky | method | mean τ | mean σ | bias (σ) | scatter (σ) | width |", "| --- " * 7 + "|"]
     print(*lines, sep="\n")

@@ -86,4 +86,4 @@ class BandMoments:
 
     @classmethod
     def from_state(cls, state: Tree) -> "BandMoments":
-        return cls(**state | {"spectra": tuple(state["spectra"])})
+        return replace(cls(**state), spectra=tuple(state["spectra"]))

@@ -108,7 +108,7 @@ class BandPivot:
 
     @classmethod
     def from_state(cls, state: Tree) -> "BandPivot":
-        return cls(**state | {"moments": BandMoments.from_state(state["moments"])})
+        return cls(state["matrix"], state["shift"], BandMoments.from_state(state["moments"]), state["spread"])
 
 
 def _spread(white: BandMoments, mixing: Floats) -> Floats:

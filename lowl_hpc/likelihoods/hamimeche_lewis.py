@@ -216,7 +216,7 @@ def _eigenvalues(matrices: Floats) -> Floats:
     if matrices.shape[-1] == 1:
         return matrices[..., 0]
     if matrices.shape[-1] > 2:
-        return np.linalg.eigvalsh(matrices)
+        return np.asarray(np.linalg.eigvalsh(matrices), dtype=float)
     a, b, c = matrices[..., 0, 0], matrices[..., 1, 1], matrices[..., 0, 1]
     middle, half = (a + b) / 2, np.sqrt((a - b) ** 2 / 4 + c**2)
     return np.stack([middle - half, middle + half], axis=-1)

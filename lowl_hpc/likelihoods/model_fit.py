@@ -8,16 +8,25 @@ import numpy as np
 from lowl_hpc.arrays import Floats, Indices, Tree
 
 _DEGREE = 4
-_SIGMAS = 2.0
+_SIGMAS = 3.0
 _MOST_DIRECTIONS = 3
 
 # A coordinate, the logarithm of a power, that spans less than this counts as constant.
 _LEAST_SPAN = 1e-3
 
 
-def significant(values: Floats, variance: Floats) -> Floats:
-    """`values`, drawn smoothly to zero where they lie within a few standard errors of it."""
-    return values * (1 - (_SIGMAS**2 * variance / np.maximum(values**2, _SIGMAS**2 * variance + 1e-300)) ** 2)
+def significant(values: Floats, variance: Floats, axis: int = 0) -> Floats:
+    """`values` without their noise. One that stands out from its error stays as it is.
+
+    The rest are shrunk together, by the share of their scatter along `axis` that noise explains.
+    """
+    if not values.size:
+        return values
+    ratios = values**2 / (variance + 1e-300)
+    doubtful = (_SIGMAS**2 / np.maximum(ratios, _SIGMAS**2)) ** 2
+    scatter = np.minimum(ratios, _SIGMAS**2).mean(axis=axis, keepdims=True)
+    explained = 1 + 2 * np.sqrt(2 / values.shape[axis])
+    return values * (1 - doubtful * explained / np.maximum(scatter, explained))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +79,7 @@ class Trend:
         """Of values (models, sets, values), whose mean over the models has the `variance` (sets, values)."""
         polynomials = Polynomials.of(coordinates)
         coefficients = polynomials.at(coordinates).transpose(1, 2, 0) @ values.swapaxes(0, 1) / len(values)
-        return cls(polynomials, significant(coefficients, variance[:, None]))
+        return cls(polynomials, significant(coefficients, variance[:, None], 0 if len(coefficients) > 1 else 2))
 
     def at(self, coordinates: Floats) -> Floats:
         return (self.polynomials.at(coordinates)[..., None, :] @ self.coefficients)[..., 0, :]

@@ -27,11 +27,11 @@ class QuadraticBands:
     ) -> "QuadraticBands":
         """Each varied field's own spectrum, and the cross-spectra that are `linked` or are in the fiducial."""
         variation = observer.variation
-        present = variation.fiducial[:, variation.lmin : variation.lmax + 1].any(axis=1)
+        fiducial = variation.fiducial[:, variation.lmin : variation.lmax + 1]
         names = [
             name
             for name in spectra_of(variation.modes)
-            if name[0] == name[1] or name in linked or present[SPECTRA.index(name)]
+            if name[0] == name[1] or name in linked or fiducial[SPECTRA.index(name)].any()
         ]
         beams = [data.transfer(variation.modes, variation.lmax)[:, variation.lmin :] for data in observer.sets]
         seen = variation.ell[(np.abs(np.concatenate(beams)) > 1e-12).all(axis=0)]
@@ -91,7 +91,7 @@ class QuadraticBands:
     def _scales(self, values: Floats) -> Floats:
         """√(XX YY) for each spectrum XY."""
         names = self.bands.spectra
-        return np.sqrt([values[names.index(a + a)] * values[names.index(b + b)] for a, b in names])
+        return np.sqrt([values[names.index(2 * name[0])] * values[names.index(2 * name[1])] for name in names])
 
     def _binned_sums(self, sums: Floats) -> Floats:
         """Block sums (l', l, c, d, a, b) as (S, B, l', c, d), symmetric in both pairs of fields."""
@@ -102,7 +102,7 @@ class QuadraticBands:
     def _windows(self, sums: Floats) -> Floats:
         variation, windows = self.variation, np.zeros((*self.bands.shape, len(SPECTRA), self.variation.lmax + 1))
         # A cross-spectrum stands on both sides of the diagonal of the signal's covariance.
-        places = np.array([1 if a == b else 2 for a, b in SPECTRA])[:, None]
+        places = np.array([len(set(name)) for name in SPECTRA])[:, None]
         windows[..., variation.lmin :] = places * from_matrices(self._binned_sums(sums), variation.modes)
         return windows
 

@@ -95,7 +95,7 @@ def build_table(
     variation, engine = observer.variation, observer.engine
     models = _usable(variation, models, count)
     varied = varied_part(variation, models)
-    linked = [name for name, used in zip(variation.vary, varied.any(axis=(0, 2)), strict=True) if used]
+    linked = [name for row, name in enumerate(variation.vary) if varied[:, row].any()]
     quadratic = QuadraticBands.of(observer, linked, bins, flat)
     parts, each = split_count(count)
     size = quadratic.bands.size
