@@ -15,7 +15,7 @@ LAYERS = [
     {"sampling"},
     {"likelihoods"},
     {"io"},
-    {"plots", "cobaya"},
+    {"planning", "plots", "cobaya"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -43,12 +43,13 @@ def derivative(data, spectrum, ell, lmax, other=None):
 
 
 def signal(data, cl, other=None):
+    """Y Λ Yᵀ, between two data sets if `other` is given."""
     lmax = cl.shape[1] - 1
-    total = np.zeros((data.footprint.size, (other or data).footprint.size))
-    for row, spectrum in enumerate(SPECTRA):
-        for ell in np.flatnonzero(cl[row, 2:]) + 2:
-            total += cl[row, ell] * derivative(data, spectrum, ell, lmax, other)
-    return total
+    ell = np.arange(2, lmax + 1)
+    left, right = ({f: np.hstack([basis(d, f, n, lmax) for n in ell]) for f in "TEB"} for d in (data, other or data))
+    power = np.repeat(cl[:, 2:], 2 * ell + 1, axis=1)
+    pairs = {(a, b): power[row] for row, name in enumerate(SPECTRA) for a, b in (name, name[::-1])}
+    return sum(left[a] @ sum(right[b] * pairs[a, b] for b in "TEB").T for a in "TEB")
 
 
 def noise(data):
