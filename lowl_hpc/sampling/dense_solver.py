@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas
 
-from lowl_hpc.arrays import Floats
+from lowl_hpc._ext.rescale import add_columns
+from lowl_hpc.arrays import Floats, Indices
 from lowl_hpc.operators.mode_space import ModeSpace
 from lowl_hpc.operators.whitening import factorise
-from lowl_hpc.parallel.algebra import Cholesky, product
+from lowl_hpc.parallel.algebra import Cholesky
 from lowl_hpc.parallel.matrix import Matrix
 from lowl_hpc.sampling.sky_step import Realisation, SkySolver, per_mode
 
@@ -50,13 +51,18 @@ class DenseSolver(SkySolver):
         return Realisation(sky, projected - self.weigh(sky), sky)
 
     def weigh(self, vector: Floats) -> Floats:
-        return self.weigh_columns(vector.reshape(-1, 1)).reshape(vector.shape)
+        result = np.zeros(self.modes.size)
+        result[self._gram.rows] = self._gram.local @ vector.ravel()[self._gram.columns]
+        return self._grid.comm.sum(result).reshape(vector.shape)
 
-    def weigh_columns(self, columns: Floats) -> Floats:
-        """G times a thin array (k, columns)."""
-        if self._grid.comm.size == 1:
-            return (columns.T @ self._gram.local).T
-        return product(self._gram, Matrix.from_array(self._grid, columns)).gather()
+    def weigh_sparse(self, modes: Indices, columns: Indices, values: Floats, width: int) -> Floats:
+        """G times the thin matrix (k, width) that holds `values` at (`modes`, `columns`)."""
+        across, result = self._grid.axes()[1], np.zeros((self.modes.size, width))
+        own, part = across.owns(modes), np.zeros((len(self._gram.rows), width), order="F")
+        if self._gram.local.size:
+            add_columns(part, self._gram.local, across.local(modes[own]), columns[own], values[own])
+        result[self._gram.rows] = part
+        return self._grid.comm.sum(result)
 
     def blur_noise(self, scale: Floats) -> Callable[[Floats], Floats]:
         matrix = self._gram.copy()

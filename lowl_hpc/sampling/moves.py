@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowl_hpc._ext.rescale import sweep
 from lowl_hpc.arrays import Floats
 from lowl_hpc.sampling.dense_solver import DenseSolver
 from lowl_hpc.sampling.sky_step import Realisation, SkySolver, dot, per_mode
@@ -19,7 +20,7 @@ _LANCZOS_STEPS = 50
 _RESCALE_BELOW = 3.0
 
 # Sweeps over the directions share one product with G, and make up for rejections.
-_SWEEPS = 4
+_SWEEPS = 8
 
 
 class Blur:
@@ -92,7 +93,7 @@ class Rescale:
                     for source in block.fields[::-1] if samples_te else [field]:
                         targets.append(index[first_row[start] : first_row[stop], field])
                         sources.append(index[first_row[start] : first_row[stop], source])
-        self._shears = [target[0] != source[0] for target, source in zip(targets, sources, strict=True)]
+        self._shears = np.array([ours[0] != theirs[0] for ours, theirs in zip(targets, sources, strict=True)], np.int64)
         self._direction = np.repeat(np.arange(len(targets)), [len(target) for target in targets])
         self._targets, self._sources = (np.concatenate([index[:0, 0], *parts]) for parts in (targets, sources))
         self._is_joint = isinstance(blocks[0], JointBlock)
@@ -104,18 +105,11 @@ class Rescale:
         apart = sky.varied.copy()
         if self._is_joint:
             apart[:, 1] -= per_mode(self._solver.modes, roots[:, 1, 0] / roots[:, 0, 0]) * apart[:, 0]
-        columns = np.zeros((apart.size, count), order="F")
-        columns[self._targets, self._direction] = apart.ravel()[self._sources]
-        weighed = self._solver.weigh_columns(columns)
-        curvature = columns.T @ weighed
-        precision = np.diagonal(curvature)
-        means, coupling = (sky.pull.ravel() @ columns / precision).tolist(), curvature / precision[:, None]
-        changes, order = np.zeros(count), [*range(count)] * _SWEEPS
-        kicks = rng.standard_normal(len(order)) / np.sqrt(precision[order])
-        for index, kick, uniform in zip(order, kicks.tolist(), rng.random(len(order)).tolist(), strict=True):
-            before = changes.item(index)
-            after = before + means[index] - coupling[index].dot(changes) + kick
-            if self._shears[index] or abs(1 + after) > uniform * abs(1 + before):
-                changes[index] = after
+        values, columns = apart.ravel()[self._sources], np.zeros((apart.size, count))
+        columns[self._targets, self._direction] = values
+        weighed = self._solver.weigh_sparse(self._targets, self._direction, values, count)
+        curvature, changes = columns.T @ weighed, np.zeros(count)
+        kicks = rng.standard_normal((_SWEEPS, count)) / np.sqrt(np.diagonal(curvature))
+        sweep(changes, curvature, sky.pull.ravel() @ columns, self._shears, kicks, rng.random(kicks.shape))
         varied = sky.varied + (columns @ changes).reshape(apart.shape)
         return Realisation(varied, sky.pull - (weighed @ changes).reshape(apart.shape), varied)

@@ -1,0 +1,6 @@
+from lowl_hpc.arrays import Floats, Indices
+
+def add_columns(out: Floats, matrix: Floats, columns: Indices, directions: Indices, values: Floats) -> None: ...
+def sweep(
+    changes: Floats, curvature: Floats, gradient: Floats, shears: Indices, kicks: Floats, uniforms: Floats
+) -> None: ...
