@@ -5,7 +5,6 @@ import logging
 import math
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 from lowl_hpc.cli.job import Job
@@ -13,14 +12,14 @@ from lowl_hpc.cli.likelihood import FAMILIES, chosen_method
 from lowl_hpc.errors import InputError, warn
 from lowl_hpc.io.atomic import atomically
 from lowl_hpc.io.text import read_text
-from lowl_hpc.parallel.grid import MAX_LOCAL_ELEMENTS
 from lowl_hpc.parallel.progress import duration
 from lowl_hpc.parallel.resources import amount, node_memory
 from lowl_hpc.parallel.threads import thread_count
-from lowl_hpc.planning.commands import PLANNED, Model, Planner, implied_commands
+from lowl_hpc.planning.commands import PLANNED, Planner, implied_commands
 from lowl_hpc.planning.costs import Cost
+from lowl_hpc.planning.fitting import obstacle, smallest_fit
 from lowl_hpc.planning.layout import CORE_GFLOPS, Layout
-from lowl_hpc.planning.script import MEMORY_MARGIN, batch_script
+from lowl_hpc.planning.script import batch_script
 
 log = logging.getLogger(__name__)
 
@@ -93,8 +92,8 @@ def _plan(job: Job, chosen: list[str] | None, layout: Layout, output: Path) -> N
             log.info("\n%s: no estimate; the script asks for all of a node's memory, and requeues itself", command)
             continue
         log.info("\n%s: %s\n  %s", command, cost.route, "\n  ".join(_lines(cost, planner.size.pixels, layout)))
-        if not _fits(cost, layout) and (model := models[command]):
-            warn(f"{command} does not fit: {_obstacle(cost, layout)}. {_advice(model, layout)}")
+        if (cause := obstacle(cost, layout)) and (model := models[command]):
+            warn(f"{command} does not fit: {cause}. {_advice(smallest_fit(model, layout))}")
     words = [str(job.path.absolute()), *(f"--set={text}" for text in job.overrides)]
     with atomically(output / SCRIPT) as draft:
         draft.write_text(batch_script(costs, words, layout, output), encoding="utf-8", errors="surrogateescape")
@@ -114,26 +113,7 @@ def _lines(cost: Cost, pixels: int, layout: Layout) -> Iterator[str]:
     yield f"disk: up to {amount(2 * cost.disk)}, with checkpoints"
 
 
-def _is_indexable(cost: Cost, layout: Layout) -> bool:
-    return math.prod(layout.longest(cost.side)) <= MAX_LOCAL_ELEMENTS
-
-
-def _fits(cost: Cost, layout: Layout, margin: float = 1.0) -> bool:
-    return margin * cost.peak(layout) <= layout.memory and _is_indexable(cost, layout)
-
-
-def _obstacle(cost: Cost, layout: Layout) -> str:
-    if cost.peak(layout) > layout.memory:
-        return f"a rank needs {amount(cost.peak(layout))} and has {amount(layout.memory)}"
-    return "a rank's part of a matrix is too large for the library's 32-bit integers"
-
-
-def _advice(model: Model, layout: Layout) -> str:
-    """The fewest such nodes that leave a margin, in steps of about a tenth."""
-    nodes = layout.nodes
-    while nodes * layout.ranks_per_node < _MOST_RANKS:
-        nodes += 1 + nodes // 10
-        larger = replace(layout, nodes=nodes, ranks=nodes * layout.ranks_per_node, group_shape=None)
-        if _fits(model(larger), larger, MEMORY_MARGIN):
-            return f"It fits with --nodes {nodes} --ranks {larger.ranks}; --cores and --memory describe other nodes"
-    return "More nodes do not help: use fewer ranks on each, or a lower Nside or lmax"
+def _advice(fit: Layout | None) -> str:
+    if fit is None:
+        return "No number of such nodes would do: lower Nside or lmax"
+    return f"It fits with --nodes {fit.nodes} --ranks {fit.ranks}; --cores and --memory describe other nodes"

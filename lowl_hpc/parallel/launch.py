@@ -1,9 +1,11 @@
 """Starting under a launcher, and ending every rank when one of them fails."""
 
 import os
+import site
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from lowl_hpc.errors import InputError
@@ -44,6 +46,9 @@ def world() -> "Comm":
     if "OMPI_COMM_WORLD_SIZE" in os.environ and not {"MPI4PY_LIBMPI", "MPI4PY_MPIABI"} & set(os.environ):
         # The mpi4py wheel would otherwise take an MPICH in the environment, which Open MPI cannot start.
         os.environ["MPI4PY_MPIABI"] = "openmpi"
+    if _spans_hosts(size) and _uses_mpich_wheel():
+        # Between hosts, ScaLAPACK's solves hang on the wheel's default network layer, UCX.
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -58,6 +63,18 @@ def world() -> "Comm":
             "or set MPI4PY_LIBMPI to the launcher's libmpi.so"
         )
     return wrap(MPI.COMM_WORLD)
+
+
+def _spans_hosts(size: int | None) -> bool:
+    if "MPI_LOCALNRANKS" in os.environ:
+        return os.environ["MPI_LOCALNRANKS"] != str(size)
+    return os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
+
+
+def _uses_mpich_wheel() -> bool:
+    roots = (sys.prefix, site.getuserbase())
+    installed = any(Path(root, "lib/mpich/libfabric.so.1").exists() for root in roots)
+    return installed and "MPI4PY_LIBMPI" not in os.environ
 
 
 def fail_alone(status: int, message: str) -> NoReturn:

@@ -23,15 +23,13 @@ from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT
 from lowl_hpc.operators.mode_space import varied_modes
 from lowl_hpc.parallel.comm import SERIAL
 from lowl_hpc.planning import costs
-from lowl_hpc.planning.costs import Cost, Size
-from lowl_hpc.planning.layout import Layout
+from lowl_hpc.planning.costs import Size
+from lowl_hpc.planning.fitting import Model
 from lowl_hpc.sampling.sampler import chosen_solver
 from lowl_hpc.sky.spectra import SPECTRA, Variation
 
 # In the order in which one may need another's product.
 PLANNED = ("prepare", "simulate", "covariance", "qml", "pseudo", "gibbs", "simall", "likelihood")
-
-Model = Callable[[Layout], Cost]
 
 
 def implied_commands(run: Run, sections: Collection[str]) -> list[str]:

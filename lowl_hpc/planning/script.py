@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lowl_hpc.planning.costs import Cost
+from lowl_hpc.planning.fitting import MEMORY_MARGIN
 from lowl_hpc.planning.layout import Layout
-
-MEMORY_MARGIN = 1.25
 
 # In minutes. A job that needs longer than it asked for requeues itself.
 _SHORTEST, _UNKNOWN, _LONGEST = 15, 120, 24 * 60

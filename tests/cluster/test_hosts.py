@@ -14,7 +14,7 @@ from tests.support.small_run import ENDLESS, assert_same_result, small_run, star
 pytestmark = [pytest.mark.slow, pytest.mark.skipif("LOWL_TEST_HOSTS" not in os.environ, reason="`make test-hosts`")]
 
 LOGIN = Path(os.environ.get("LOWL_TEST_HOSTS", ""), "login")
-ONLY_TCP = {"MPIR_CVAR_NOLOCAL": "1", "UCX_TLS": "tcp,self", "FI_PROVIDER": "tcp"}
+ONLY_TCP = {"MPIR_CVAR_NOLOCAL": "1", "FI_PROVIDER": "tcp"}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def test_ranks_on_two_hosts_give_the_same_over_tcp(command, ranks, path, tmp_pat
     assert set(subprocess.check_output([*across, "hostname"], text=True).split()) == {"first", "second"}
     before = psutil.net_io_counters(pernic=True)["cable"].bytes_recv
     line = command_line(command, path, settings={"output": tmp_path / "across"})
-    subprocess.run([*across, *line], check=True, timeout=600, env=os.environ | ONLY_TCP)
+    subprocess.run([*across, *line], check=True, timeout=300, env=os.environ | ONLY_TCP)
     assert psutil.net_io_counters(pernic=True)["cable"].bytes_recv - before > 1e6
     lowl(command, path, settings={"output": tmp_path / "plain"})
     assert_same_result(tmp_path / f"across/{command}.h5", tmp_path / f"plain/{command}.h5")

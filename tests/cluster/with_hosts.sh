@@ -34,4 +34,5 @@ set_up() {
 ip link add cable type veth peer name cable netns $second
 sh -c "$(set_up first 192.0.2.1)"
 "$state/login" second "$(set_up second 192.0.2.2)"
+until [[ $(cat /sys/class/net/cable/operstate) == up ]]; do sleep 0.05; done
 "$@"

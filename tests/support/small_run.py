@@ -67,8 +67,10 @@ def assert_same_result(found, expected):
     arrays = {name: value for name, value in theirs.items() if isinstance(value, np.ndarray)}
     assert arrays
     for name, value in arrays.items():
-        finite = np.abs(value[np.abs(value) < 1e29])
-        np.testing.assert_allclose(ours[name], value, rtol=1e-7, atol=1e-11 * finite.max(initial=0), err_msg=name)
+        scale = np.abs(value[np.abs(value) < 1e29]).max(initial=0)
+        if name == "windows":  # Their rounding follows the largest ratio of two spectra, TT to BB.
+            scale = 1e-3 * theirs["fiducial"][0].max() / theirs["fiducial"][2].max()
+        np.testing.assert_allclose(ours[name], value, rtol=1e-7, atol=1e-11 * scale, err_msg=name)
 
 
 class Running:

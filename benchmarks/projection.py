@@ -1,0 +1,51 @@
+"""The projection of docs/clusters.md: what `lowl plan` predicts for runs that are too large to try here.
+
+python benchmarks/projection.py [--gflops RATE]
+"""
+
+import argparse
+from functools import partial
+
+from lowl_hpc.estimators.bands import Bands
+from lowl_hpc.operators.modes import Modes
+from lowl_hpc.parallel.progress import duration
+from lowl_hpc.parallel.resources import amount
+from lowl_hpc.planning.costs import Size, qml_cost, smw_cost
+from lowl_hpc.planning.fitting import Model, smallest_fit
+from lowl_hpc.planning.layout import CORE_GFLOPS, Layout
+
+
+def qml(size: Size, lmax: int) -> Model:
+    return partial(qml_cost, size, Bands.of("TQU", size.lmax, lmax=lmax), 1)
+
+
+def likelihood(size: Size, models: int) -> Model:
+    return partial(smw_cost, size, Modes("TEB", 2, 29), models, False)
+
+
+def row(name: str, size: Size, model: Model, layout: Layout) -> None:
+    cost = model(layout)
+    cells = [f"Nside {size.nside}, {name}", f"{size.pixels:,}", f"{cost.modes:,}", layout.nodes]
+    cells += [f"{layout.ranks} × {layout.threads}", amount(layout.ranks * cost.peak(layout)), duration(cost.seconds)]
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def main(gflops: float) -> None:
+    print("| run | n | k | nodes | ranks × threads | memory in all | time |\n" + "| --- " * 7 + "|")
+    measured, here = Size(32, "TQU", 3 * 8602, 95, maps=10), Layout(2, 1, 1, 24 * 10**9, gflops)
+    row("QML to ℓ = 64", measured, qml(measured, 64), here)
+    row("likelihood of 10 models", measured, likelihood(measured, 10), here)
+    eclipse = Size(64, "TQU", 3 * 29_009, 192)
+    row("QML to ℓ = 192, ECLIPSE's case", eclipse, qml(eclipse, 192), Layout(96, 2, 1, 256 * 10**9, gflops))
+    node = Layout(64, 1, 1, 256 * 10**9, gflops)
+    for nside in (64, 128):
+        size = Size(nside, "TQU", 3 * round(0.7 * 12 * nside**2), 3 * nside - 1)
+        models = {f"QML to ℓ = {lmax}": qml(size, lmax) for lmax in (2 * nside, size.lmax)}
+        for name, model in (models | {"likelihood of 1000 models": likelihood(size, 1000)}).items():
+            row(name, size, model, smallest_fit(model, node))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--gflops", type=float, default=CORE_GFLOPS, help="of one core in LAPACK")
+    main(parser.parse_args().gflops)
