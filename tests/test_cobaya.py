@@ -45,7 +45,12 @@ def product(run):
 def test_with_real_camb_it_gives_the_products_own_value(product):
     pytest.importorskip("camb")
     cosmology = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "ns": 0.9649, "As": 1.884e-9 * np.exp(0.14)}
-    info = {"likelihood": {NAME: {"product": product}}, "theory": {"camb": None}, "params": {"tau": PRIOR, **cosmology}}
+    quick = {"extra_args": {"lens_potential_accuracy": 0}}
+    info = {
+        "likelihood": {NAME: {"product": product}},
+        "theory": {"camb": quick},
+        "params": {"tau": PRIOR, **cosmology},
+    }
     model, likelihood = cobaya.get_model(info), load(product)
     found = model.loglike({"tau": 0.07}, return_derived=False)
     assert found == pytest.approx(likelihood.loglike(CL[20])[0], abs=0.005)

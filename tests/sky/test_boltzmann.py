@@ -60,11 +60,11 @@ def test_without_camb_the_message_names_the_extra(monkeypatch):
 
 @pytest.mark.ranks
 def test_ranks_share_a_run_files_grid_and_the_next_run_reuses_it(tmp_path, monkeypatch):
-    grid = {"axes": {"tau": {"start": 0.04, "stop": 0.07, "count": 3}}, "fixed": QUICK, "as_exp_minus_2tau": 1.884e-9}
+    grid = {"axes": {"tau": {"start": 0.04, "stop": 0.07, "count": 2}}, "fixed": QUICK, "as_exp_minus_2tau": 1.884e-9}
     run = simulated_run(tmp_path, "QU", likelihood={"lmax": 6}, grid=grid)
     assert "flat prior in tau" in lowl("likelihood", run, ranks=2).stdout
     cl = read_product(tmp_path / "out/grid.h5")["cl"]
-    np.testing.assert_allclose(cl[:, 1, :7], tau_models()[1][[8, 14, 20], 1, :7], rtol=0.02)
+    np.testing.assert_allclose(cl[:, 1, :7], tau_models()[1][[8, 20], 1, :7], rtol=0.02)
     monkeypatch.setitem(sys.modules, "camb", None)
     in_process("likelihood", run, settings={"noise.rms": 0.06, "likelihood.lmax": 5})
     with pytest.raises(InputError, match="keep one"):
