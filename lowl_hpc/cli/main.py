@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from lowl_hpc._version import __version__
 from lowl_hpc.errors import InputError, LowlWarning, RunError, Stopped
 from lowl_hpc.parallel import launch
-from lowl_hpc.parallel.signals import GRACE_SECONDS, StopRequest
+from lowl_hpc.parallel.signals import GRACE_SECONDS, MOST_GRACES, StopRequest
 
 # Everything heavy is imported inside a function, once the signal handlers are in place.
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> None:
     speaking = launch.announced()[1] == 0
     # The other ranks wait longer, so that one rank reports.
-    stop = StopRequest(_give_up, GRACE_SECONDS if speaking else 3 * GRACE_SECONDS)
+    stop = StopRequest(_give_up, GRACE_SECONDS if speaking else (MOST_GRACES + 1) * GRACE_SECONDS)
     fail = launch.fail_alone
     try:
         command, words = _choose_command(arguments)

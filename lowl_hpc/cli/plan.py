@@ -10,7 +10,7 @@ from pathlib import Path
 from lowl_hpc.cli.job import Job
 from lowl_hpc.cli.likelihood import FAMILIES, chosen_method
 from lowl_hpc.errors import InputError, warn
-from lowl_hpc.io.atomic import atomically
+from lowl_hpc.io.atomic import atomically, move_aside
 from lowl_hpc.io.text import read_text
 from lowl_hpc.parallel.progress import duration
 from lowl_hpc.parallel.resources import amount, node_memory
@@ -19,7 +19,7 @@ from lowl_hpc.planning.commands import PLANNED, Planner, implied_commands
 from lowl_hpc.planning.costs import Cost
 from lowl_hpc.planning.fitting import obstacle, smallest_fit
 from lowl_hpc.planning.layout import CORE_GFLOPS, Layout
-from lowl_hpc.planning.script import batch_script
+from lowl_hpc.planning.script import SIGNATURE, batch_script
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +95,8 @@ def _plan(job: Job, chosen: list[str] | None, layout: Layout, output: Path) -> N
         if (cause := obstacle(cost, layout)) and (model := models[command]):
             warn(f"{command} does not fit: {cause}. {_advice(smallest_fit(model, layout))}")
     words = [str(job.path.absolute()), *(f"--set={text}" for text in job.overrides)]
+    if (output / SCRIPT).is_file() and SIGNATURE.encode() not in (output / SCRIPT).read_bytes():
+        warn(f"{output / SCRIPT} is not a plan's; it is set aside as {move_aside(output / SCRIPT, 'foreign').name}")
     with atomically(output / SCRIPT) as draft:
         draft.write_text(batch_script(costs, words, layout, output), encoding="utf-8", errors="surrogateescape")
     log.info("\nto submit: sbatch %s", output / SCRIPT)

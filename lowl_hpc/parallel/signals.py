@@ -12,7 +12,9 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 # How long work without checkpoints may go on after a signal. It is time enough for a small run that was
 # signalled as it started to reach a checkpoint, and so to make progress.
 GRACE_SECONDS = 5.0
+MOST_GRACES = 3
 
+_IDLE_SHARE = 0.02
 _POLL_SECONDS = 0.05
 
 
@@ -47,6 +49,11 @@ class StopRequest:
         self.received = True
         while self.checkpointing:
             time.sleep(_POLL_SECONDS)
+        began = time.process_time()
         time.sleep(self._grace_seconds)
+        # A run that had only a share of a busy core gets longer, or it might never make progress.
+        share = (time.process_time() - began) / self._grace_seconds
+        if share > _IDLE_SHARE:
+            time.sleep(self._grace_seconds * min(max(1 / share - 1, 0), MOST_GRACES - 1))
         if not self.answered:
             self._give_up()

@@ -5,8 +5,6 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +23,7 @@ from lowl_hpc.parallel.comm import SERIAL
 from lowl_hpc.planning import costs
 from lowl_hpc.planning.costs import Size
 from lowl_hpc.planning.fitting import Model
-from lowl_hpc.sampling.sampler import chosen_solver
+from lowl_hpc.sampling.sampler import automatic_solver
 from lowl_hpc.sky.spectra import SPECTRA, Variation
 
 # In the order in which one may need another's product.
@@ -118,10 +116,8 @@ class Planner:
         return partial(costs.simulate_cost, self.size, required(self._run.simulate.count, "simulate.count"))
 
     def _gibbs(self) -> Model:
-        keys, size = self._run.gibbs, self.size
-        noise = SimpleNamespace(dense=None, variance=np.array([size.white]))
-        outline: Any = SimpleNamespace(footprint=size, noise=noise)
-        solver, modes = chosen_solver(keys.solver, outline, self._variation), varied_modes(self._variation)
+        keys, size, modes = self._run.gibbs, self.size, varied_modes(self._variation)
+        solver = automatic_solver(size.nside, modes.size, size.white) if keys.solver == "auto" else keys.solver
         length = keys.burn_in + keys.samples
         return partial(costs.gibbs_cost, size, modes, self._is_diagonal, solver, keys.chains, length)
 

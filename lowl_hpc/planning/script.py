@@ -17,6 +17,8 @@ _SHORTEST, _UNKNOWN, _LONGEST = 15, 120, 24 * 60
 # Each rank's request is at least this, which the engine's own check of its memory always accepts.
 _SPARE_BYTES = 200 << 20
 
+SIGNATURE = "# Written by `lowl plan`, which replaces it. Give your site's options to sbatch: --account, --partition."
+
 _BODY = """\
 # SIGUSR1 warns that time is nearly up: lowl saves, and the job returns to the queue. SIGTERM only saves.
 trap 'warned=1; kill -USR1 $pid 2>/dev/null' USR1
@@ -60,7 +62,7 @@ def batch_script(commands: dict[str, Cost | None], words: Sequence[str], layout:
     lines = [
         "#!/bin/bash",
         *(f"#SBATCH {option}" for option in options),
-        "# Written by `lowl plan`, which replaces it. Give your site's options to sbatch: --account, --partition.",
+        SIGNATURE,
         "",
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
         f"launch={shlex.quote(_launcher(layout))}",

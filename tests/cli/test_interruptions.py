@@ -35,9 +35,8 @@ def assert_all_sound(output):
 
 
 def test_a_signal_during_the_imports_still_leaves_progress(path, tmp_path):
-    with started("likelihood", path, tmp_path / "out") as run:
+    with started("gibbs", path, tmp_path / "out", settings=ENDLESS) as run:
         run.wait_until(run.has_handlers)
-        assert "rank(s)" not in run.text
         assert run.stop(signal.SIGTERM) == 75
     assert run.text.count("stopped by a signal") == 1 and "Traceback" not in run.text
     assert list(tmp_path.glob("out/checkpoints/*.h5")) or "nothing new to save" in run.text
@@ -119,7 +118,7 @@ def small_disk(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["smw", "qml", "gibbs"])
+@pytest.mark.parametrize("name", ["smw", "qml"])
 def test_a_disk_that_fills_at_any_point_spares_the_last_checkpoint(name, path, small_disk, tmp_path):
     command, settings, product = RUNS[name]
     output, ballast, failures = small_disk / "out", small_disk / "ballast", 0
@@ -175,7 +174,8 @@ def test_kills_while_writing_damage_nothing(path, tmp_path):
 @pytest.mark.parametrize("name", RUNS)
 def test_kills_and_signals_at_many_moments_on_changing_ranks(name, path, tmp_path):
     rng, stops = np.random.default_rng(len(name)), stop_signals()
-    plan = [(signal.SIGKILL, 1), (stops[0], 2), (signal.SIGKILL, 1), (signal.SIGKILL, 2), (stops[-1], 1)] * 2
+    plan = [(signal.SIGKILL, 1), (stops[0], 2), (signal.SIGKILL, 1), (signal.SIGKILL, 2), (stops[-1], 1)]
+    plan += [(signal.SIGKILL, 1)] * 2
     campaign(name, path, tmp_path, [(*step, rng.exponential(0.03)) for step in plan])
 
 

@@ -104,6 +104,16 @@ def test_sections_imply_commands(sections, commands, tmp_path):
     assert implied_commands(read_run(write_run(tmp_path / "run.toml", **sections)), sections) == commands
 
 
+def test_the_user_s_own_script_is_kept(path, planned, tmp_path):
+    planned(path)
+    planned(path)
+    (script,) = (tmp_path / "the output").iterdir()
+    script.write_text("mine")
+    with pytest.warns(LowlWarning, match="set aside"):
+        planned(path)
+    assert script.with_suffix(".sbatch.foreign").read_text() == "mine"
+
+
 def test_the_script_runs_its_commands_with_the_overrides(path, planned, tmp_path):
     planned(path, "--command=simulate", overrides=["simulate.count = 3"])
     result = subprocess.run(["bash", tmp_path / "the output" / plan.SCRIPT], capture_output=True, text=True, check=True)

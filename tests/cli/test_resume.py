@@ -52,8 +52,9 @@ def small_batches(monkeypatch):
     monkeypatch.setattr(simulate, "_BATCH_BYTES", 100_000)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.mpi) if name in ("smw", "qml", "gibbs") else name for name in RUNS]
+)
 def test_a_run_stopped_again_and_again_on_changing_ranks_gives_the_same(name, path, engine, common_path):
     comm, plain, output = engine.comm, common_path / "plain", common_path / "stopped"
     assert comm.on_root(lambda: finishes(name, path, plain))
