@@ -143,3 +143,11 @@ def test_bad_input(like, data):
         lowl_hpc.simall_table(data, FIDUCIAL, -FIDUCIAL)
     with pytest.warns(LowlWarning, match="noisy"):
         table_of(data, count=10)
+
+
+def test_a_small_patch_asks_for_bins():
+    beam, cap = lowl_hpc.gaussian_beam(800, 9), np.arange(192) < 24
+    patch = lowl_hpc.DataSet.from_arrays(fields="QU", nside=4, beam=beam, mask_p=cap, noise_rms=0.05)
+    with pytest.warns(LowlWarning, match="wider qml.bins"):
+        table_of(patch, count=300)
+    assert table_of(patch, count=300, bins=[2, 5, 8]).bands.shape == (1, 2)
