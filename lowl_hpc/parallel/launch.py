@@ -50,12 +50,23 @@ def world() -> "Comm":
         # Between hosts, ScaLAPACK's solves hang on the wheel's default network layer, UCX.
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     try:
+        import mpi4py
+
+        # Started below, once it is known to suit the launcher: the wrong one would abort in its own words.
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"launched on several ranks, but mpi4py cannot load an MPI library ({str(error).splitlines()[0]}). "
             "Install one with `pip install '.[local]'`, or set MPI4PY_LIBMPI to the cluster's libmpi.so"
         ) from None
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and "MPICH" in MPI.get_vendor()[0]:
+        raise InputError(
+            f"the launcher is Open MPI's, but mpi4py loaded {MPI.get_vendor()[0]}. Use that MPI's own mpirun, or set "
+            "MPI4PY_LIBMPI to the launcher's libmpi.so"
+        )
+    if not MPI.Is_initialized():
+        MPI.Init_thread()
     if size is not None and MPI.COMM_WORLD.Get_size() != size:
         raise InputError(
             f"the launcher started {size} ranks, but {MPI.get_vendor()[0]}, which mpi4py loaded, sees "

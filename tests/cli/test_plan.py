@@ -52,7 +52,10 @@ def peak(text):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the interpreter's own memory was measured on Linux")
 @pytest.mark.parametrize("ranks", [1, *(pytest.param(count, marks=pytest.mark.slow) for count in (2, 4))])
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route",
+    [name if name in ("smw", "QML in pixel space") else pytest.param(name, marks=pytest.mark.slow) for name in ROUTES],
+)
 def test_the_sizes_and_memory_are_those_of_the_real_run(route, ranks, path, planned, tmp_path):
     command, *overrides = ROUTES[route]
     text = planned(path, f"--command={command}", f"--ranks={ranks}", overrides=overrides)

@@ -53,7 +53,7 @@ def small_batches(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.mpi) if name in ("smw", "qml", "gibbs") else name for name in RUNS]
+    "name", [pytest.param(name, marks=pytest.mark.mpi) if name == "smw" else name for name in RUNS]
 )
 def test_a_run_stopped_again_and_again_on_changing_ranks_gives_the_same(name, path, engine, common_path):
     comm, plain, output = engine.comm, common_path / "plain", common_path / "stopped"

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -51,6 +52,14 @@ def test_ranks_that_mpi_does_not_see_give_a_message():
     assert "launcher started 2 ranks" in refusal(
         "qml", "run.toml", env={"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
     )
+
+
+@pytest.mark.ranks
+def test_mpich_under_open_mpi_s_launcher_gives_a_message():
+    if not (mpich := Path(sys.prefix, "lib/libmpi.so.12")).exists():
+        pytest.skip("needs the MPICH of .[local]")
+    variables = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "MPI4PY_LIBMPI": str(mpich)}
+    assert "the launcher is Open MPI's" in refusal("qml", "run.toml", env=variables)
 
 
 @pytest.mark.parametrize(
