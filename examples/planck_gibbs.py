@@ -116,7 +116,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--samples", type=int, default=130, help="in each of the 4 chains")
+    parser.add_argument("--samples", type=int, default=85, help="in each of the 4 chains")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     sample(arguments.data, arguments.out, arguments.samples)

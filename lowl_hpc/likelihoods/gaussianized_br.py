@@ -12,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowl_hpc.arrays import Floats, Tree
-from lowl_hpc.errors import InputError, spans
+from lowl_hpc.errors import InputError, spans, warn
 from lowl_hpc.likelihoods.base import Likelihood
 from lowl_hpc.likelihoods.blackwell_rao import foreign_samples
 from lowl_hpc.sampling.chains import Chains
 from lowl_hpc.sampling.marginals import X_LIMIT, gaussianize
 from lowl_hpc.sampling.spectrum_step import Bins, sampled_spectra
 from lowl_hpc.sky.spectra import SPECTRA, Variation, dl_factor
+
+# With fewer, noise in the covariance between multipoles inflates χ².
+_SAMPLES_PER_MULTIPOLE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +124,12 @@ class GaussianizedBlackwellRao(Likelihood):
     def _from_scatter(cls, variation: Variation, scatter: Floats, offsets: Floats) -> Self:
         to_dl = dl_factor(variation.ell)
         fixed = variation.split(variation.fiducial)[0][SPECTRA.index(variation.vary[0]), variation.ell] * to_dl
+        if scatter.shape[1] < _SAMPLES_PER_MULTIPOLE * len(to_dl):
+            warn(
+                f"{scatter.shape[1]} samples are too few for the covariance of {len(to_dl)} multipoles, so the joint "
+                f"Gaussianised ln L is unreliable, though not its slices: "
+                f"use {_SAMPLES_PER_MULTIPOLE * len(to_dl)} or more"
+            )
         tables = []
         for samples in scatter[..., 0, 0]:
             knots, x, covariance = gaussianize(variation.ell, samples * to_dl, offsets * to_dl)

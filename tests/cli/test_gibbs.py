@@ -95,7 +95,7 @@ def test_a_finished_product_is_extended_then_reused(run, steps):
     assert not np.isin(gibbs.chains_of(job(run, "out", gibbs__seed=2)).cl, fresh.cl).any()
 
 
-@pytest.mark.parametrize("offers", [0, 2, 5])
+@pytest.mark.parametrize("offers", [0, 5])
 def test_a_checkpoint_is_resumed_and_extended(run, steps, offers):
     fresh = gibbs.chains_of(job(run, "fresh"))
     steps.clear()

@@ -119,6 +119,11 @@ def test_models_beyond_the_samples_warn(foreign):
         assert GaussianizedBlackwellRao.from_samples(foreign).loglike(1e-3 * FIDUCIAL) == -np.inf
 
 
+def test_too_few_samples_for_the_covariance_warn(foreign):
+    with pytest.warns(LowlWarning, match="too few for the covariance of 5 multipoles"):
+        GaussianizedBlackwellRao.from_samples(foreign[:40])
+
+
 def test_padded_samples_are_refused(foreign):
     with pytest.raises(InputError, match=r"not finite and positive at l = 2\.\.6"):
         BlackwellRao.from_samples(np.concatenate([foreign, 0 * foreign[:1]]))
