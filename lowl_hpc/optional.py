@@ -16,4 +16,5 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise MissingDependency(f'{purpose} needs {package} ({error}): pip install "lowl-hpc[{extra}]"') from None
+        advice = f'pip install {package}, or pip install ".[{extra}]" in the checkout'
+        raise MissingDependency(f"{purpose} needs {package} ({error}): {advice}") from None

@@ -99,11 +99,11 @@ class Job:
     @cached_property
     def other(self) -> DataSet | None:
         """The second data set of a cross-spectrum."""
-        path = self.run.qml.cross
-        if path is None:
-            return None
+        return None if self.run.qml.cross is None else self.data_of(self.run.qml.cross)
+
+    def data_of(self, path: Path) -> DataSet:
+        """The data set of another run file. It sees the same sky, so its signal ends where this run's does."""
         run = self.comm.on_root(lambda: read_run(path))
-        # Both data sets see one sky, so the signal ends where the first run file says.
         return inputs.read_data(replace(run, model=replace(run.model, lmax=self.run.model.lmax)), self.comm)
 
     @cached_property

@@ -14,7 +14,7 @@ from lowl_hpc.io import inputs
 from lowl_hpc.io.formats.maps import MapReader, pixel_ordering
 from lowl_hpc.io.formats.skyfile import open_sky
 from lowl_hpc.io.products import read_product
-from lowl_hpc.io.runfile import Run, read_run
+from lowl_hpc.io.runfile import Run
 from lowl_hpc.sky.dataset import DataSet
 
 log = logging.getLogger(__name__)
@@ -81,11 +81,7 @@ def recipe(job: Job) -> Recipe[Tree]:
 
 
 def _data_sets(job: Job) -> list[DataSet]:
-    sets = data_sets(job)
-    for path in job.run.pseudo.channels:
-        other: Run = job.comm.on_root(lambda path=path: read_run(path))  # type: ignore[misc]
-        sets.append(inputs.read_data(replace(other, model=replace(other.model, lmax=job.run.model.lmax)), job.comm))
-    return sets
+    return data_sets(job) + [job.data_of(path) for path in job.run.pseudo.channels]
 
 
 def _read_weights(run: Run) -> Floats | None:

@@ -1,6 +1,7 @@
 """Progress with the time remaining: a bar on a terminal, plain lines in a batch log."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -27,6 +28,11 @@ def timed(label: str) -> Iterator[None]:
     log.info("%s: %.2f s", label, time.monotonic() - start)
 
 
+def _on_terminal() -> bool:
+    # Open MPI gives its ranks a terminal even when their output goes to a file.
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+
+
 class Progress:
     """Silent where the log is, and so on every rank but the first."""
 
@@ -36,7 +42,7 @@ class Progress:
         self._shown = -float("inf")
 
     def update(self, done: int) -> None:
-        now, terminal, finished = time.monotonic(), sys.stdout.isatty(), done >= self._total
+        now, terminal, finished = time.monotonic(), _on_terminal(), done >= self._total
         waiting = now - self._shown < (_BAR_SECONDS if terminal else _LINE_SECONDS)
         if not log.isEnabledFor(logging.INFO) or done <= self._first or (waiting and not finished):
             return
