@@ -113,9 +113,6 @@ class FileCheckpoints(Checkpoints):
             if header.fingerprints != scope.header.fingerprints:
                 log.info("%s is from other inputs, so it is not used", path)
                 return None
-            if header.package_version != scope.header.package_version:
-                log.info("%s is from lowl-hpc %s, so it is not used", path, header.package_version)
-                return None
             state = read_product(path, grid=grid or Grid.of(self._comm))
         except DamagedFile as error:
             set_aside(path, error, self._comm)

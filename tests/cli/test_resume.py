@@ -1,10 +1,8 @@
 """Checkpoints of whole commands, in this process, so that a stop can fall on any checkpoint."""
 
 import itertools
-import json
 import logging
 import shutil
-from importlib import import_module
 
 import h5py
 import numpy as np
@@ -16,30 +14,9 @@ from lowl_hpc.io.products import read_product
 from lowl_hpc.parallel.comm import SERIAL
 from lowl_hpc.sky import simulate
 from tests.support.small_run import RUNS, assert_same_result, small_run
+from tests.support.stopping import StopAt, finishes
 
 pytestmark = pytest.mark.filterwarnings("ignore::lowl_hpc.errors.LowlWarning")
-
-
-class StopAt:
-    """A signal that arrives just before the checkpoint of this number, counted from 1."""
-
-    def __init__(self, number):
-        self._left = number
-
-    @property
-    def received(self):
-        self._left -= 1
-        return self._left == 0
-
-
-def finishes(name, path, output, stop_at=0, comm=SERIAL, more=None):
-    command, settings, _ = RUNS[name]
-    overrides = [f"{key}={json.dumps(value)}" for key, value in (settings | (more or {})).items()]
-    try:
-        import_module(f"lowl_hpc.cli.{command}").run(Job(path, [f"output={output}", *overrides], comm, StopAt(stop_at)))
-    except Stopped:
-        return False
-    return True
 
 
 @pytest.fixture(scope="module")
