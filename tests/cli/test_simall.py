@@ -34,6 +34,7 @@ def test_each_method_runs_on_defaults_and_loads(path, method):
     product = run("likelihood", path, likelihood__method=method)
     found, like = read(product, "loglike"), lowl_hpc.load(product)
     assert like.method == method
+    assert product.with_name("simall.h5" if method == "simall" else "qml.h5").exists()
     np.testing.assert_allclose(like.loglike(MODELS), found, rtol=1e-12)
     exact = read(run("likelihood", path), "loglike")
     np.testing.assert_allclose(found - found[1], exact - exact[1], atol=0.7)

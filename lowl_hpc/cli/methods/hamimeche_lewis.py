@@ -1,13 +1,20 @@
 """The methods "hamimeche-lewis" and "offset-hl"."""
 
-from lowl_hpc.cli import simall
+import logging
+
+from lowl_hpc.cli import qml, simall
 from lowl_hpc.cli.job import Job, Recipe
 from lowl_hpc.cli.methods import approximations
 from lowl_hpc.errors import InputError
+from lowl_hpc.estimators.bands import Bands
 from lowl_hpc.io.runfile.approximation import ApproximationSection
+from lowl_hpc.io.runfile.engine import QmlSection
 from lowl_hpc.likelihoods.base import Likelihood
 from lowl_hpc.likelihoods.hl_builder import HlOptions, build_hl, from_band_powers
 from lowl_hpc.likelihoods.simall_builder import DEFAULT_COUNT
+from lowl_hpc.sky.spectra import Variation, spectra_of
+
+log = logging.getLogger(__name__)
 
 
 def recipe(job: Job, method: str) -> Recipe[Likelihood]:
@@ -22,9 +29,23 @@ def recipe(job: Job, method: str) -> Recipe[Likelihood]:
         count, seed = job.run.simulate.count or DEFAULT_COUNT, job.run.simulate.seed
     options = HlOptions(offset, job.run.qml.bins, job.run.qml.flat, count, seed, keys.correction, keys.negative)
     depends_on = {"data": observer.sets, "maps": observer.maps(), "variation": observer.variation}
-    return Recipe(
-        {**depends_on, "noise_maps": noise_maps, "hl": options}, lambda: build_hl(observer, noise_maps, options)
-    )
+
+    def build() -> Likelihood:
+        _leave_spectra(job, observer.variation)
+        return build_hl(observer, noise_maps, options)
+
+    return Recipe({**depends_on, "noise_maps": noise_maps, "hl": options}, build)
+
+
+def _leave_spectra(job: Job, variation: Variation) -> None:
+    """Builds qml.h5 if it is missing. The likelihood does not deconvolve, so it can go on where that fails."""
+    if job.comm.on_root((job.output / "qml.h5").exists):
+        return
+    varied = Bands.of(variation.fields, variation.lmax, spectra_of(variation.modes))
+    try:
+        job.product("qml", qml.recipe(job, varied if job.run.qml == QmlSection() else None))
+    except InputError as error:
+        log.info("no qml.h5 is written: %s", error)
 
 
 def _of_other_spectra(job: Job, method: str, options: HlOptions) -> Recipe[Likelihood]:
