@@ -19,6 +19,7 @@ from lowl_hpc.estimators.maximum_likelihood import MaximumLikelihood, maximum_li
 from lowl_hpc.estimators.quadratic import band_modes, band_traces, between_bands, inverse_fisher, response
 from lowl_hpc.operators.basis import HarmonicBasis
 from lowl_hpc.operators.modes import Modes
+from lowl_hpc.operators.ring_tables import table_bytes
 from lowl_hpc.operators.weighting import Weighting, has_diagonal_noise, peak_bytes, weighting
 from lowl_hpc.operators.whitening import read_batch
 from lowl_hpc.parallel.algebra import product
@@ -74,7 +75,8 @@ class QmlEstimator:
         self._modes, self._signal_modes = band_modes(bands), Modes(sets[0].footprint.modes, 2, fiducial.shape[1] - 1)
         pixels = max(data.footprint.size for data in sets)
         needed = setup_bytes(pixels, self._modes.size, self._signal_modes.size, has_diagonal_noise(sets[0]), len(sets))
-        engine.require_memory(f"QML with {self._modes.size} modes on {pixels} pixels", needed)
+        tables = len(sets) * table_bytes(pixels, self._signal_modes, 4 * sets[0].footprint.nside)
+        engine.require_memory(f"QML with {self._modes.size} modes on {pixels} pixels", needed, tables)
         log.info("QML: n = %d pixels, k = %d modes, %d band powers", pixels, self._modes.size, bands.size)
         self._bases = [HarmonicBasis(data, self._modes.fields, bands.lmin, bands.lmax) for data in sets]
         self._weightings: list[Weighting] = []

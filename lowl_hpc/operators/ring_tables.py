@@ -65,6 +65,16 @@ class RingTables:
         return cls(_waves(phi, stokes == _U, modes.lmax), np.append(starts, len(phi)), blocks, order, legendre, lookup)
 
 
+def legendre_count(modes: Modes, rings: float) -> float:
+    """A T mode has a value on each ring of T, and an E or B mode on each of Q and of U."""
+    return modes.size * rings * (2 - modes.fields.count("T") / len(modes.fields))
+
+
+def table_bytes(pixels: int, modes: Modes, rings: float) -> int:
+    """The size of the tables, which every rank holds whole, with so many `rings` in each field."""
+    return int(8 * (pixels * 2 * (modes.lmax + 1) + legendre_count(modes, rings)))
+
+
 def _waves(phi: Floats, is_u: np.ndarray, lmax: int) -> Floats:
     waves = np.empty((len(phi), 2 * lmax + 2), order="F")
     longitudes, index = np.unique(phi, return_inverse=True)

@@ -49,6 +49,9 @@ def world() -> "Comm":
     if _spans_hosts(size) and _uses_mpich_wheel():
         # Between hosts, ScaLAPACK's solves hang on the wheel's default network layer, UCX.
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+    if int(os.environ.get("MPI_LOCALNRANKS", 0)) > (os.cpu_count() or 1):
+        # With more ranks than cores, a waiting rank would otherwise spin on the core that its partner needs.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         import mpi4py
 

@@ -8,6 +8,7 @@ from lowl_hpc.estimators.quadratic import band_modes
 from lowl_hpc.likelihoods import direct, smw
 from lowl_hpc.operators import mode_space, weighting
 from lowl_hpc.operators.modes import Modes
+from lowl_hpc.operators.ring_tables import legendre_count, table_bytes
 from lowl_hpc.planning.layout import Layout
 from lowl_hpc.sampling import cg_solver, dense_solver
 from lowl_hpc.sky.dataset import batches
@@ -109,7 +110,7 @@ def qml_cost(size: Size, bands: Bands, data_sets: int, layout: Layout) -> Cost:
     harmonic = weighting.takes_harmonic_route(n, every, size.white)
     side, (route, steps) = every if harmonic else n, _coupling(size, modes, signal, layout)
     kept = data_sets * weighting.peak_bytes(n, k, every, size.white)[1]
-    tables = data_sets * sum(_table_bytes(size, each) for each in {modes, signal})
+    tables = data_sets * sum(table_bytes(size.pixels, each, size.rings) for each in {modes, signal})
     steps = [replace(step, seconds=data_sets * step.seconds, parts=data_sets) for step in steps]
     peak = layout.share(qml.setup_bytes(n, k, every, size.white, data_sets), side)
     steps[-1] = replace(steps[-1], memory=peak + tables)
@@ -204,7 +205,7 @@ def _coupling(size: Size, rows: Modes, columns: Modes, layout: Layout) -> tuple[
     """The route to YᵀC⁻¹Y, and its steps."""
     n, k, every = size.pixels, rows.size, size.signal.size
     if weighting.takes_harmonic_route(n, every, size.white):
-        tables, matrix = _table_bytes(size, size.signal), 8 * every**2
+        tables, matrix = table_bytes(size.pixels, size.signal, size.rings), 8 * every**2
         seconds = _transform(size, size.signal, every, layout) + layout.algebra(every**3 / 3)
         factor = Step("factor in mode space", seconds + layout.moving(2 * matrix), layout.share(2 * matrix, every))
         peak = layout.share(weighting.peak_bytes(n, k, every, size.white)[0], every)
@@ -216,23 +217,13 @@ def _coupling(size: Size, rows: Modes, columns: Modes, layout: Layout) -> tuple[
         seconds = layout.algebra(2 * n**3 / 3) + _transform(size, rows, n, layout) + layout.moving(16 * n**2)
     seconds += _transform(size, columns, k, layout) + layout.moving(8 * k * (n + columns.size))
     peak = layout.share(weighting.peak_bytes(n, k, columns.size, False)[0], n)
-    step = Step("mode matrix", seconds, peak + _table_bytes(size, columns))
+    step = Step("mode matrix", seconds, peak + table_bytes(size.pixels, columns, size.rings))
     return "in pixel space", [*_pixel_factor(size, layout), step]
-
-
-def _ring_values(size: Size, modes: Modes) -> float:
-    """A T mode has a value on each ring of T, and an E or B mode on each of Q and of U."""
-    return modes.size * size.rings * (2 - modes.fields.count("T") / len(modes.fields))
 
 
 def _transform(size: Size, modes: Modes, maps: int, layout: Layout) -> float:
     """Seconds to apply Yᵀ ring by ring."""
-    return layout.kernel(2 * maps * (size.pixels * 2 * (modes.lmax + 1) + _ring_values(size, modes)))
-
-
-def _table_bytes(size: Size, modes: Modes) -> float:
-    """The ring tables of a basis, which every rank holds whole."""
-    return 8 * (size.pixels * 2 * (modes.lmax + 1) + _ring_values(size, modes))
+    return layout.kernel(2 * maps * (size.pixels * 2 * (modes.lmax + 1) + legendre_count(modes, size.rings)))
 
 
 def _harmonic_transform(size: Size, layout: Layout) -> float:
