@@ -4,13 +4,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# The tests start lowl hundreds of times, and it would be compiled anew each time.
+unexport PYTHONDONTWRITEBYTECODE
 
 MPIRUN ?= $(BIN)/mpirun
 RANKS ?= 1 2 4
 export LOWL_TEST_MPIRUN := $(MPIRUN)
 
 PYTEST := $(BIN)/python -m pytest -q
-DEMO := examples/demo/run.toml
+DEMO := examples/demo/run.toml --set output=out/demo data.maps=out/demo/simulations.npy
 SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*)
 
 .PHONY: demo test test-mpi test-stack test-slow test-slurm test-hosts lint bench clean
@@ -61,7 +63,7 @@ $(VENV)/pyvenv.cfg:
 
 # The name of each marker file is the extras that it stands for.
 $(VENV)/.local,plot $(VENV)/.all,dev: $(SOURCES) | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --no-compile -e ".[$(patsubst .%,%,$(@F))]"
+	$(BIN)/python -m pip install --quiet -e ".[$(patsubst .%,%,$(@F))]"
 	touch $@
 
 $(VENV)-peers/.installed:
