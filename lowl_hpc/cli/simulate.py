@@ -29,7 +29,7 @@ def run(job: Job) -> None:
     _forget_if_altered(job)
     depends_on = {"data": data, "fiducial": simulator.cl, "simulate": keys}
     job.product("simulations", Recipe(depends_on, lambda: _write(job, simulator, count)))
-    log.info("%d maps of %s, in µK, are in %s", count, data.footprint.fields, _stack(job))
+    log.info("%s holds %d map(s) of %s, in µK", _stack(job), count, data.footprint.fields)
 
 
 def _stack(job: Job) -> Path:

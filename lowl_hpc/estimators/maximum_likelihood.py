@@ -88,7 +88,7 @@ class _Cone:
 
     def barrier(self, powers: Floats) -> tuple[Floats, Floats]:
         """The gradient of Σ ln det Λ_l, and minus its Hessian."""
-        inverse = inverse_roots(np.linalg.cholesky(self.signal(powers)))
+        inverse = inverse_roots(np.linalg.cholesky(self.signal(powers)).astype(float))
         whitened = np.einsum("lai,sij,lbj->lsab", inverse, self.directions, inverse)
         profiles = self.bands.profiles[:, self.bands.lmin :]
         curvature = np.einsum("lsab,ltab,il->sti", whitened, whitened, profiles**2, optimize=True)

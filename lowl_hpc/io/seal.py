@@ -45,7 +45,7 @@ def is_broken(path: Path) -> bool:
 
 def _digest(file: BinaryIO, left_out: Sequence[Span], end: int) -> str:
     digest, position = xxhash.xxh3_64(), 0
-    for offset, size in [*sorted(left_out), (end, 0)]:
+    for offset, size in [*sorted(map(tuple, left_out)), (end, 0)]:
         file.seek(position)
         while position < offset and (chunk := file.read(min(offset - position, 1 << 20))):
             digest.update(chunk)

@@ -42,7 +42,7 @@ class Modes:
     def positions(self, part: "Modes") -> Indices:
         """Where each of the modes `part` lies among these."""
         groups = np.arange(part.lmin**2, (part.lmax + 1) ** 2) - self.lmin**2
-        return (groups[:, None] * len(self.fields) + [self.fields.index(field) for field in part.fields]).ravel()
+        return np.add.outer(groups * len(self.fields), [self.fields.index(field) for field in part.fields]).ravel()
 
     def group_ell(self, owned: Indices) -> Indices:
         """l - lmin of each (l, m) among a rank's own rows or columns."""

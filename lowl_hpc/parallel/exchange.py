@@ -24,10 +24,6 @@ class _Chunk:
     target: tuple[Indices, Indices]
     heights: Indices | None
 
-    def buffer(self) -> tuple[Floats, Indices, Indices]:
-        rows, columns = (len(indices) for indices in self.source)
-        return np.empty((rows, columns), order="F"), np.arange(rows), np.arange(columns)
-
 
 def exchange(
     comm: Comm,
@@ -50,17 +46,21 @@ def exchange(
         copy_block(target, *chunk.target, source, *chunk.source, chunk.heights)
 
     run_threads(copy, chunks(comm.rank, comm.rank))
-    nothing = np.empty(0)
     for shift in range(1, comm.size):
         receiver, sender = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
         for sent, expected in zip_longest(chunks(comm.rank, receiver), chunks(sender, comm.rank)):
-            outgoing = sent and sent.buffer()
-            incoming = expected and expected.buffer()
-            if outgoing:
-                copy_block(*outgoing, source, *sent.source, sent.heights)
-            comm.swap(outgoing[0] if outgoing else nothing, receiver, incoming[0] if incoming else nothing, sender)
-            if incoming:
-                copy_block(target, *expected.target, *incoming, expected.heights)
+            outgoing, incoming = _buffer(sent), _buffer(expected)
+            if sent:
+                down, across = map(np.arange, outgoing.shape)
+                copy_block(outgoing, down, across, source, sent.source[0], sent.source[1], sent.heights)
+            comm.swap(outgoing, receiver, incoming, sender)
+            if expected:
+                down, across = map(np.arange, incoming.shape)
+                copy_block(target, expected.target[0], expected.target[1], incoming, down, across, expected.heights)
+
+
+def _buffer(chunk: _Chunk | None) -> Floats:
+    return np.empty([len(indices) for indices in chunk.source] if chunk else (0, 0), order="F")
 
 
 def _plan(source: Axes, target: Axes | None, rows: Indices, columns: Indices, above_diagonal: bool) -> list[_Chunk]:

@@ -30,7 +30,7 @@ def fit_templates(
     """The coefficients of the templates that have `part`. `data` gives the pixels, beam and marginalised modes."""
     kept, count = data.footprint, len(channels[0].maps)
     rows = np.flatnonzero((np.arange(kept.size) < len(kept.pixels_t)) == (part == "T"))
-    used = np.flatnonzero([part in template.fields for template in templates])
+    used = np.flatnonzero([part in template.fields for template in templates]).tolist()
     fit = TemplateFit(
         _signal(part, data, fiducial, engine),
         [replace(item.noise, variance=item.noise.variance + regularization.variance).block(rows) for item in channels],
@@ -53,7 +53,7 @@ def fit_templates(
         shapes = [templates[place].maps[number % len(templates[place].maps)] for place in used]
         values, covariance, chi2 = fit(kept.pack(np.array(noisy))[:, rows], kept.pack(np.array(shapes))[:, rows])
         state["values"][number][:, used] = values
-        state["covariance"][number][np.ix_(every, used, every, used)] = covariance
+        state["covariance"][number][np.ix_(*[every, np.array(used)] * 2)] = covariance
         state["chi2"][number], state["done"] = chi2, number + 1
         progress.update(number + 1)
         engine.checkpoints.offer(name, lambda: state, keep=True)

@@ -86,7 +86,7 @@ class TemplateFit:
     def _point(self, alpha: Floats, channel: Floats, noise: Covariance, templates: Floats) -> _Point:
         left = 1 - alpha @ self.cmb
         total = Matrix.zeros(self.grid, (len(channel), len(channel)))
-        for term, amount in zip([self.signal, noise, *self.template_noise], [left, 1.0, *alpha], strict=True):
+        for term, amount in zip([self.signal, noise, *self.template_noise], np.append([left, 1.0], alpha), strict=True):
             term.add_to(total, amount)
         try:
             factor = Cholesky.overwriting(total, _SMALLEST_PIVOT)

@@ -158,7 +158,8 @@ def _named(items: Sequence[Channel | DataSet], kind: str) -> list[Channel]:
 def _require_compatible(channels: Sequence[Channel], templates: Sequence[Channel]) -> None:
     if not channels:
         raise InputError("there is no channel to prepare")
-    first, seen = channels[0], {}
+    first = channels[0]
+    seen: dict[str, str] = {}
     fields, count = first.data.footprint.fields, len(first.data.required_maps())
     for source in [*channels, *templates]:
         own, maps, is_template = source.data.footprint.fields, source.data.required_maps(), source in templates
@@ -176,7 +177,7 @@ def _require_compatible(channels: Sequence[Channel], templates: Sequence[Channel
 def _regularizing_rms(regularize: ArrayLike, fields: str) -> Floats:
     rms = np.asarray(regularize, dtype=float)
     if rms.shape not in ((), (2,)) or not (np.isfinite(rms) & (rms >= 0)).all():
-        raise InputError(f"prepare.regularize = {regularize} must be one number or [T, P], zero or positive")
+        raise InputError(f"prepare.regularize = {rms.tolist()} must be one number or [T, P], zero or positive")
     return np.broadcast_to(rms, 2)[[int(name != "T") for name in fields], None]
 
 

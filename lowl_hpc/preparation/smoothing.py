@@ -48,7 +48,8 @@ class Unchanged:
             dense.add_to(whole)
             place = kept.pack(self._input.unpack(np.arange(self._input.size, dtype=float), -1)).astype(np.int64)
             total = total or Matrix.zeros(grid, (kept.size, kept.size))
-            Covariance(np.zeros(kept.size), whole.take(place.clip(0), place.clip(0))).add_to(total, 1.0 * (place >= 0))
+            part = Covariance(np.zeros(kept.size), whole.take(place.clip(0), place.clip(0)))
+            part.add_to(total, (place >= 0).astype(float))
         return Covariance(variance, total)
 
     def _within_pixels(self, kept: Footprint) -> Matrix | None:
@@ -96,7 +97,7 @@ class Smoothing:
         if seen.all():
             return kept
         beam = _from_monopole(self._beam[PARTS.index(part)])[alm_indices(self._analysis.lmax)[0]]
-        loss = np.abs(self._output.synthesis(beam * self._analysis(1.0 * ~seen[None]))[0])
+        loss = np.abs(self._output.synthesis(beam * self._analysis((~seen[None]).astype(float)))[0])
         kept &= loss <= max(1 - threshold, _RINGING)
         warn(
             f"{self._channel.name}: {np.count_nonzero(~seen)} {part} pixels count as zero in the smoothing. "

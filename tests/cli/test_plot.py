@@ -85,5 +85,5 @@ def test_nothing_to_draw_and_no_matplotlib_are_explained(run, tmp_path, monkeypa
     with pytest.raises(InputError, match="holds 6 map"):
         in_process("plot", run, "--map", 6)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(RunError, match=r"lowl-hpc\[plot\]"):
+    with pytest.raises(RunError, match=r"pip install matplotlib.*\[plot\]"):
         in_process("plot", run)

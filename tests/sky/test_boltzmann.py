@@ -54,7 +54,7 @@ def test_bad_grids_are_refused(axes, options, cause):
 
 def test_without_camb_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "camb", None)
-    with pytest.raises(RunError, match=r"lowl-hpc\[all\]"):
+    with pytest.raises(RunError, match=r"pip install camb.*\[all\]"):
         camb_models({"tau": [0.05]}, lmax=30)
 
 

@@ -83,7 +83,8 @@ def analytic_covariance(
         for one, other in (((a, c), (b, d)), ((a, d), (b, c))):
             for p, q in itertools.product(correlations.parts(*one), correlations.parts(*other)):
                 if p.odd == q.odd:
-                    uses[*sorted([p.window, q.window]), p.polarised + q.polarised].append((r, s, p, q))
+                    low, high = sorted([p.window, q.window])
+                    uses[low, high, p.polarised + q.polarised].append((r, s, p, q))
     keys = list(uses)
 
     @cache

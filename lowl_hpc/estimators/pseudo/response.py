@@ -46,7 +46,7 @@ class Response:
             self.matrix[self.names.index(name), :, self._column(sky)] += binning.average(coupling, axis=0)
             if fiducial is not None:
                 mean = coupling @ fiducial[SPECTRA.index(standard_name(sky))]
-                for x, y in {name, name[::-1] if first is second else name}:  # type: ignore[misc]
+                for x, y in {tuple(name), tuple(name[::-1] if first is second else name)}:
                     self.signal[modes.index(x), modes.index(y)] += mean
         self._templates = first.data.templates.shape[1] + (first is not second) * second.data.templates.shape[1]
         if self._templates and fiducial is not None:
@@ -108,11 +108,11 @@ class Decoupling:
         shares = members / members.sum(axis=1, keepdims=True)
         groups = [group for group in _coupled_groups(binned) if members[:, group].any()]
         used = [row for group in groups for row in group]
-        inverse = np.zeros((*bands.shape, len(used), count))
+        inverse: Floats = np.zeros((*bands.shape, len(used), count))
         windows = np.zeros((*bands.shape, len(SPECTRA), response.matrix.shape[-1]))
         for group in groups:
             block = binned[group][:, :, group]
-            required = members[:, group].any(axis=0)[:, None] & np.isin(np.arange(count), wanted)
+            required = np.outer(members[:, group].any(axis=0), np.isin(np.arange(count), wanted))
             solved = _invert(block, required, [names[row] for row in group], binning)[:, wanted]
             start = used.index(group[0])
             for spectrum in np.flatnonzero(members[:, group].any(axis=1)):
@@ -130,9 +130,9 @@ class Decoupling:
 
 
 def _coupled_groups(binned: Floats) -> list[list[int]]:
-    linked = binned.any(axis=(1, 3))
+    linked = np.asarray(binned.any(axis=(1, 3)))
     reach = np.linalg.matrix_power(linked | linked.T | np.eye(len(linked), dtype=bool), len(linked))
-    return [list(group) for group in sorted({tuple(np.flatnonzero(row)) for row in reach})]
+    return [list(group) for group in sorted({tuple(np.flatnonzero(row).tolist()) for row in reach})]
 
 
 def _invert(block: Floats, required: np.ndarray, names: list[str], binning: Binning) -> Floats:
@@ -148,7 +148,7 @@ def _invert(block: Floats, required: np.ndarray, names: list[str], binning: Binn
     matrix /= row_scale
     try:
         solved = np.linalg.inv(matrix)
-        condition = np.linalg.norm(matrix, 1) * np.linalg.norm(solved, 1)
+        condition = float(np.linalg.norm(matrix, 1) * np.linalg.norm(solved, 1))
     except np.linalg.LinAlgError:
         condition = np.inf
     if not condition < _POOR:

@@ -79,7 +79,7 @@ def _includes(beam: Floats, window: Floats, nside: int) -> bool:
     if len(ell) < 5 or not (beam[ell] > 0).all():
         return False
     logs = np.log([beam[ell], beam[ell] / window[ell]]).T
-    residuals = np.polynomial.polynomial.polyfit(ell * (ell + 1.0), logs, 1, full=True)[1][0]  # type: ignore[index]
+    residuals = np.linalg.lstsq(np.vander(ell * (ell + 1.0), 2), logs)[1]
     return bool(residuals[1] < 0.01 * residuals[0])
 
 
@@ -130,7 +130,7 @@ def _names(table: MultipoleTable, shape: BeamShape, key: str) -> list[str | None
     if table.is_fits and width == 1:
         return ["T"]
     if not table.is_fits and not names and width in (2, 3) and (np.diff(table.values[0]) >= 1).all():
-        return ["L", "T", "P"][:width]
+        return [*"LTP"[:width]]
     raise InputError(
         f'{table.path}: its {width} column(s) are not "L T P": name them in {key}.columns, '
         'with "-" for one to skip; without "L", the first row is l = 0'

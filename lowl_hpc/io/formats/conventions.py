@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, final
 
 from lowl_hpc.errors import InputError
 from lowl_hpc.io.runfile.limits import MAX_NSIDE
@@ -20,6 +20,7 @@ _UNIT = re.compile(
 _UNSTATED = ("", "unknown", "none", "n/a", "undefined")
 
 
+@final
 @dataclass(frozen=True)
 class Unit:
     """A power of a unit of thermodynamic temperature."""

@@ -115,7 +115,7 @@ class Covariance:
         path, size = self.file.path, self.file.size
         if self.fields and not set(self.fields) & set(fields):
             raise InputError(f"{path} describes {self.fields}, none of the fields {fields}")
-        choices = {"the whole sky": dict.fromkeys("TP", np.ones(npix, dtype=bool))}
+        choices: dict[str, Masks] = {"the whole sky": dict.fromkeys("TP", np.ones(npix, dtype=bool))}
         choices |= dict(zip(("the kept pixels", "the pixels kept and seen"), maskings, strict=False))
         if listed := self._listed(npix):
             choices = {"the pixels that it lists": listed}

@@ -51,7 +51,7 @@ class Hdu:
 
     def integer(self, key: str, default: int | None = None) -> int:
         try:
-            return int(self.header.get(key, default))
+            return int(self.header.get(key, "" if default is None else default))
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"{self.path}: its FITS header has no whole number for {key}") from None
 

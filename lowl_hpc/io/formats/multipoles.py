@@ -81,7 +81,7 @@ def read_multipole_table(path: Path, meaning: Meaning) -> MultipoleTable:
     width = table.values.shape[1]
     found = [titles for line in reversed(table.header) if (titles := _titles(line, width, meaning))]
     titles = max(found, key=lambda titles: sum(bool(_name(title, meaning)) for title in titles), default=None)
-    names = titles and [_name(title, meaning) for title in titles]
+    names = [_name(title, meaning) for title in titles or ()]
     return MultipoleTable(path, False, table.values.T, titles, names or None, [""] * width, table.header)
 
 

@@ -63,7 +63,7 @@ class TableSky(SkyFile):
             with np.errstate(invalid="ignore"):
                 row[pixels] = cells
             for key in ("BAD_DATA", f"TNULL{column + 1}"):
-                if type(blank := self.hdu.header.get(key)) in (int, float):
+                if type(blank := self.hdu.header.get(key, "")) in (int, float):
                     row[np.abs(row - blank) <= (1e-6 * abs(blank) if cells.dtype.kind == "f" else 0)] = np.nan
         return maps
 
