@@ -2,9 +2,14 @@ import os
 
 from hypothesis import HealthCheck, settings
 
+from lowl_hpc.parallel.launch import world
+
 # Tests run more ranks than there are cores, so a waiting rank must give its core away.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+
+# Before pytest-mpi imports mpi4py, which by itself may not load the MPI of the launcher.
+world()
 
 settings.register_profile(
     "seeded",

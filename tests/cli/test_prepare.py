@@ -1,5 +1,6 @@
 """`lowl prepare`, from files to a run file that the other commands take as it is."""
 
+import re
 import subprocess
 import sys
 import tomllib
@@ -219,7 +220,8 @@ def test_channels_and_templates_give_the_same_after_a_signal_and_on_other_ranks(
     with pytest.raises(Stopped):
         command.run(stopped)
     assert not (stopped.output / "run.toml").exists()
-    assert "input1.noise" in lowl("prepare", path, ranks=3, settings={"output": stopped.output}).text
+    log = lowl("prepare", path, ranks=3, settings={"output": stopped.output}).text
+    assert re.search(r"resuming from .*input1\.\S*noise", log), log
     assert_same_files(folder, stopped.output)
 
 
