@@ -10,6 +10,33 @@ from lowl_hpc._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lowl_hpc.errors import InputError as InputError
+    from lowl_hpc.errors import LowlWarning as LowlWarning
+    from lowl_hpc.estimators.pseudo.estimator import pseudo_estimator as pseudo_estimator
+    from lowl_hpc.estimators.qml import qml_estimator as qml_estimator
+    from lowl_hpc.io.loading import load as load
+    from lowl_hpc.likelihoods.base import Likelihood as Likelihood
+    from lowl_hpc.likelihoods.blackwell_rao import BlackwellRao as BlackwellRao
+    from lowl_hpc.likelihoods.foregrounds import with_foregrounds as with_foregrounds
+    from lowl_hpc.likelihoods.from_spectra import spectrum_likelihood as spectrum_likelihood
+    from lowl_hpc.likelihoods.gaussianized_br import GaussianizedBlackwellRao as GaussianizedBlackwellRao
+    from lowl_hpc.likelihoods.hl_builder import hl_likelihood as hl_likelihood
+    from lowl_hpc.likelihoods.joined import join as join
+    from lowl_hpc.likelihoods.pixel import pixel_likelihood as pixel_likelihood
+    from lowl_hpc.likelihoods.posterior import Posterior as Posterior
+    from lowl_hpc.likelihoods.simall_builder import simall_likelihood as simall_likelihood
+    from lowl_hpc.likelihoods.simall_builder import simall_table as simall_table
+    from lowl_hpc.operators.covariance import covariance as covariance
+    from lowl_hpc.preparation.channel import Channel as Channel
+    from lowl_hpc.preparation.pipeline import prepare as prepare
+    from lowl_hpc.sampling.chains import join_chains as join_chains
+    from lowl_hpc.sampling.gibbs import gibbs_chains as gibbs_chains
+    from lowl_hpc.sampling.wiener import wiener_maps as wiener_maps
+    from lowl_hpc.sky.beams import cosine_beam as cosine_beam
+    from lowl_hpc.sky.beams import gaussian_beam as gaussian_beam
+    from lowl_hpc.sky.boltzmann import camb_models as camb_models
+    from lowl_hpc.sky.dataset import DataSet as DataSet
+    from lowl_hpc.sky.pixel_window import pixel_window as pixel_window
+    from lowl_hpc.sky.simulate import simulate as simulate
 
 # Each name is imported on first use, so that `load` does not pay for the rest.
 _HOMES = {

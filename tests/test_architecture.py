@@ -40,3 +40,8 @@ def test_imports_run_one_way():
 
 def test_only_the_parallel_layer_knows_mpi():
     assert {part for _, part, name in imports() if name.startswith("mpi4py")} == {"parallel"}
+
+
+def test_type_checkers_see_every_public_name():
+    seen = {name.rpartition(".")[2] for path, _, name in imports() if path == PACKAGE / "__init__.py"}
+    assert set(lowl_hpc.__all__) <= seen
