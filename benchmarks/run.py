@@ -92,8 +92,11 @@ class Bench:
 
     def _whole(self, name: str, target: float, command: str, run: Path, kept: Path) -> Measured:
         """The best of three, like the yardstick, with the time of each stage."""
-        measured = min((lowl(command, run, keep=kept) for _ in range(3)), key=lambda each: each.seconds)
-        report(name, measured.seconds / self.big, "Y", target)
+        # Alternating the two keeps the machine's drift out of their ratio.
+        pairs = [(lowl(command, run, keep=kept), lapack_seconds(6450, 1, invert=True)[1]) for _ in range(3)]
+        measured = min((ours for ours, _ in pairs), key=lambda each: each.seconds)
+        self.big = min(yardstick for _, yardstick in pairs)
+        report(name, measured.seconds / self.big, f"Y (Y = {self.big:.2f} s)", target)
         parts = stages(measured)
         parts["imports, files and fingerprints"] = measured.seconds - sum(parts.values())
         for stage, seconds in parts.items():
@@ -102,7 +105,6 @@ class Bench:
 
     def _per_model(self, name: str, target: float, folder: Path) -> None:
         like, model = lowl_hpc.load(folder / "likelihood.h5"), cases.models(1, 47)[0]
-        # Alternating the two keeps the machine's drift out of their ratio.
         pairs = [(best_of(3, lambda: like.loglike(model)), lapack_seconds(2688, 3)[0]) for _ in range(3)]
         ours, yardstick = np.min(pairs, axis=0)
         report(name, ours / yardstick, f"y (y = {yardstick:.3f} s)", target)

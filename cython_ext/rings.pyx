@@ -13,12 +13,12 @@ cdef inline void multiply(
 
 
 def transform_maps(
-    const double[::1, :] maps, double[::1, :] out, Py_ssize_t start, Py_ssize_t stop,
+    const double[::1, :] maps, double[::1, :] out, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t needed,
     const double[::1, :] waves, const int64_t[::1] ring_starts,
     const int64_t[:, ::1] blocks, const double[::1] legendre, const int64_t[::1] modes,
     double[::1] work,
 ):
-    """out[start:stop] = maps[:, start:stop].T @ Y. `operators.ring_tables` describes the tables.
+    """out[start:stop] = maps[:, start:stop].T @ Y, for the first `needed` modes. `operators.ring_tables` describes the tables.
 
     `work` holds (stop - start) × (rings × waves + the most modes in a block) numbers.
     """
@@ -35,14 +35,17 @@ def transform_maps(
             )
         for block in range(blocks.shape[0]):
             height, count = blocks[block, 2], blocks[block, 3]
-            multiply(
-                b"N", width, count, height, fourier + (blocks[block, 0] * rings + blocks[block, 1]) * width, width,
-                &legendre[table], height, result, width,
-            )
+            while count and modes[done + count - 1] >= needed:
+                count -= 1
+            if count:
+                multiply(
+                    b"N", width, count, height, fourier + (blocks[block, 0] * rings + blocks[block, 1]) * width, width,
+                    &legendre[table], height, result, width,
+                )
             for i in range(count):
                 memcpy(&out[start, modes[done + i]], result + i * width, width * sizeof(double))
-            table += height * count
-            done += count
+            table += height * blocks[block, 3]
+            done += blocks[block, 3]
 
 
 def fill_harmonics(

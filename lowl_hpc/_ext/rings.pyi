@@ -5,6 +5,7 @@ def transform_maps(
     out: Floats,
     start: int,
     stop: int,
+    needed: int,
     waves: Floats,
     ring_starts: Indices,
     blocks: Indices,

@@ -82,7 +82,7 @@ class QmlEstimator:
         self._weightings: list[Weighting] = []
         for side, data in zip(_SIDES, sets, strict=False):
             with engine.checkpoints.within(side):
-                self._weightings.append(weighting(data, fiducial, engine, saved and saved[side]))
+                self._weightings.append(weighting(data, fiducial, self._modes.size, engine, saved and saved[side]))
         self._moments = saved["moments"] if saved else engine.checkpoints.stage("fisher", engine.grid, self._measure)
 
         responses = self._moments["responses"]

@@ -25,10 +25,11 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {cause}") from error
 
 
-def publish(path: Path) -> None:
-    """Moves the finished draft of `path` into place, once it is on the disk."""
-    with draft_of(path).open("rb") as draft:
-        os.fsync(draft.fileno())
+def publish(path: Path, sync: bool = True) -> None:
+    """Moves the finished draft of `path` into place; with `sync`, once it is on the disk."""
+    if sync:
+        with draft_of(path).open("rb") as draft:
+            os.fsync(draft.fileno())
     os.replace(draft_of(path), path)
 
 

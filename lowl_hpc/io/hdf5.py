@@ -77,14 +77,14 @@ class _Draft:
         if self._sink.failure:
             raise self._sink.failure
 
-    def finish(self, names: Iterable[str]) -> None:
+    def finish(self, names: Iterable[str], sync: bool) -> None:
         datasets = (node.id for name in names if isinstance(node := self.file[name], h5py.Dataset))
         spans = [(each.get_offset(), each.get_storage_size()) for each in datasets if each.dtype.kind != "O"]
         self.file.close()
         self._sink.close()
         self.check()
         seal(draft_of(self._path), [span for span in spans if span[1] >= _LARGE_BYTES])
-        publish(self._path)
+        publish(self._path, sync)
 
     def abandon(self) -> None:
         for part in (self.file, self._sink):
@@ -93,7 +93,7 @@ class _Draft:
         discard_draft(self._path)
 
 
-def write_tree(path: Path, tree: Tree, attributes: Mapping[str, Any], comm: Comm) -> None:
+def write_tree(path: Path, tree: Tree, attributes: Mapping[str, Any], comm: Comm, sync: bool = True) -> None:
     """Replaces `path` atomically. Collective; matrices must lie on a grid of all of `comm`."""
     leaves = dict(_leaves(tree))
     draft: Any = None
@@ -110,7 +110,7 @@ def write_tree(path: Path, tree: Tree, attributes: Mapping[str, Any], comm: Comm
                 _write_matrix(path, draft, name, value)
         with comm.together(), writing(path):
             if comm.is_root:
-                draft.finish(leaves)
+                draft.finish(leaves, sync)
     finally:
         if draft:
             draft.abandon()

@@ -15,6 +15,9 @@ from lowl_hpc.parallel.grid import SERIAL_GRID, Grid
 FORMAT = "lowl-hpc"
 FORMAT_VERSION = 1
 
+# Large files that only save time, so nobody waits for the disk. Checksums catch one that a power cut has torn.
+_CACHES = {"qml_estimator"}
+
 
 class ForeignFile(DamagedFile):
     """A sound HDF5 file that is not the product expected."""
@@ -34,7 +37,7 @@ class Header:
 
 def write_product(path: Path, header: Header, content: Tree, comm: Comm = SERIAL) -> None:
     encoded = {"fingerprints": json.dumps(header.fingerprints), "overrides": json.dumps(header.overrides)}
-    write_tree(path, content, {"format": FORMAT} | vars(header) | encoded, comm)
+    write_tree(path, content, {"format": FORMAT} | vars(header) | encoded, comm, sync=header.kind not in _CACHES)
 
 
 def read_header(path: Path) -> Header:

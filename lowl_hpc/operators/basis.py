@@ -33,18 +33,23 @@ class HarmonicBasis:
             )
         return matrix
 
-    def transform(self, maps: Matrix) -> Matrix:
-        """mapsᵀ Y, by ring transforms. Each rank is left with whole rows of it."""
+    def transform(self, maps: Matrix, *, symmetric: bool = False) -> Matrix:
+        """mapsᵀ Y, by ring transforms. Each rank is left with whole rows of it.
+
+        A result that is known to be `symmetric` costs about half as much.
+        """
         maps = maps.on(maps.grid.whole_columns)
         out = Matrix.zeros(maps.grid.whole_rows, (maps.shape[1], self.size))
-        parts = self._shares(len(maps.columns))
 
         def work(share: list[slice]) -> None:
             space = self._work_space()
             for part in share:
-                self._transform(maps.local, out.local, part, space)
+                needed = out.rows[part.stop - 1] + 1 if symmetric else self.size
+                self._transform(maps.local, out.local, part, needed, space)
 
-        run_threads(work, parts)
+        run_threads(work, self._shares(len(maps.columns)))
+        if symmetric:
+            out.mirror()
         return out
 
     def weighted_products(self, rows: "HarmonicBasis", weights: Floats, grid: Grid) -> Matrix:
@@ -60,16 +65,16 @@ class HarmonicBasis:
                 width = part.stop - part.start
                 rows._fill(harmonics[:, :width], pixels, rings, out.rows[part])
                 harmonics[:, :width] *= weights[:, None]
-                self._transform(harmonics, products, slice(0, width), space)
+                self._transform(harmonics, products, slice(0, width), self.size, space)
                 out.local[part] = products[:width]
 
         run_threads(work, self._shares(len(out.rows)))
         return out
 
     def _shares(self, count: int) -> list[list[slice]]:
-        """Consecutive runs of maps, one for each thread."""
+        """Runs of maps for each thread, dealt in turn, since later ones may cost more."""
         parts = slices(count, _WIDTH)
-        return [parts[share] for share in slices(len(parts), max(1, -(-len(parts) // thread_count())))]
+        return [parts[first :: thread_count()] for first in range(min(len(parts), thread_count()))]
 
     def _rings_of(self, rows: Indices) -> Indices:
         return np.searchsorted(self._tables.ring_starts, rows, side="right") - 1
@@ -81,6 +86,9 @@ class HarmonicBasis:
         tables = self._tables
         return np.empty(_WIDTH * (len(tables.ring_starts) * tables.waves.shape[1] + tables.blocks[:, 3].max()))
 
-    def _transform(self, maps: Floats, out: Floats, part: slice, space: Floats) -> None:
+    def _transform(self, maps: Floats, out: Floats, part: slice, needed: int, space: Floats) -> None:
         t = self._tables
-        transform_maps(maps, out, part.start, part.stop, t.waves, t.ring_starts, t.blocks, t.legendre, t.modes, space)
+        waves = t.waves[:, : 2 * self.ell[needed - 1] + 2]
+        transform_maps(
+            maps, out, part.start, part.stop, needed, waves, t.ring_starts, t.blocks, t.legendre, t.modes, space
+        )

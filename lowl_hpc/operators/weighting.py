@@ -6,7 +6,7 @@ from lowl_hpc.arrays import Floats, Tree
 from lowl_hpc.operators.basis import HarmonicBasis
 from lowl_hpc.operators.mode_factor import ModeFactor, invertible_roots
 from lowl_hpc.operators.modes import Modes
-from lowl_hpc.operators.whitening import Whitening
+from lowl_hpc.operators.whitening import Whitening, is_diagonal
 from lowl_hpc.parallel.algebra import Cholesky, product
 from lowl_hpc.parallel.engine import Engine
 from lowl_hpc.parallel.matrix import Matrix
@@ -45,23 +45,47 @@ class PixelWeighting(Weighting):
 
     def coupling(self, rows: HarmonicBasis, columns: HarmonicBasis) -> Matrix:
         whitening, grid = self.whitening, self.whitening.grid
-        if whitening.factor is None:
-            result = columns.weighted_products(rows, 1 / whitening.data.noise.variance, grid).on(grid)
-        elif rows.size < SOLVE_BELOW * whitening.data.footprint.size:
-            result = whitening.factor.solve(rows.matrix(grid)).on(grid.whole_columns)
-            result = columns.transform(result)
-        else:
-            result = whitening.factor.inverse().on(grid.whole_columns)
-            result = rows.transform(result)
-            result = result.on(grid.whole_columns)
-            result = columns.transform(result)
-        # Each step above rebinds `result`, so that no more than two large matrices are alive at once.
+        if whitening.factor:
+            # Each step rebinds `result`, so that no more than two large matrices are alive at once.
+            result = whitening.weigh(rows.matrix(grid)).on(grid.whole_columns)
+            result = columns.transform(result, symmetric=rows is columns)
+            return result.on(grid)
+        result = columns.weighted_products(rows, 1 / whitening.data.noise.variance, grid).on(grid)
         templates = whitening.template_weights()
         left, right = (basis.transform(templates).on(grid) for basis in (rows, columns))
-        return product(left, right, transpose_a=True, scale=-1, add_to=result.on(grid))
+        return product(left, right, transpose_a=True, scale=-1, add_to=result)
 
     def state(self) -> Tree:
         return {"pixel_factor": self.whitening.factor and self.whitening.factor.lower}
+
+
+class InverseWeighting(Weighting):
+    """From the n×n weights themselves, which ring transforms turn into many modes for less than solves would."""
+
+    def __init__(self, data: DataSet, cl: Floats, engine: Engine, weights: Matrix | None) -> None:
+        def invert() -> Tree:
+            whitening = Whitening.of(data, cl, engine)
+            with timed("inverse"):
+                return {"weights": whitening.into_weights().on(engine.grid.whole_columns)}
+
+        self._grid = engine.grid
+        weights = weights or engine.checkpoints.stage("inverse", self._grid.whole_columns, invert, keep=True)["weights"]
+        self._weights = weights.on(self._grid.whole_columns)
+        self._templates = Matrix.from_array(self._weights.grid, data.templates)
+
+    def project(self, basis: HarmonicBasis, vectors: Matrix) -> Matrix:
+        vectors = vectors.on(self._weights.grid)
+        # The weights ignore templates only to rounding, which a monopole of 2.7 K would magnify.
+        product(self._templates, product(self._templates, vectors, transpose_a=True), scale=-1, add_to=vectors)
+        return basis.transform(product(self._weights, vectors)).transposed(self._grid)
+
+    def coupling(self, rows: HarmonicBasis, columns: HarmonicBasis) -> Matrix:
+        result = rows.transform(self._weights).on(self._weights.grid)
+        result = columns.transform(result, symmetric=rows is columns)
+        return result.on(self._grid)
+
+    def state(self) -> Tree:
+        return {"pixel_weights": self._weights}
 
 
 class HarmonicWeighting(Weighting):
@@ -110,21 +134,25 @@ def peak_bytes(pixels: int, rows: int, signal_modes: int, diagonal_noise: bool) 
     """The size of the distributed matrices at the peak of `coupling`, and of those that the weighting keeps."""
     if takes_harmonic_route(pixels, signal_modes, diagonal_noise):
         return 24 * signal_modes**2, 8 * signal_modes**2
-    inverse = 0 if rows < SOLVE_BELOW * pixels else pixels**2
-    return 8 * (pixels**2 + pixels * rows + max(inverse, rows * signal_modes)), 8 * pixels**2
+    moved = 0 if rows < SOLVE_BELOW * pixels else pixels * rows
+    return 8 * (pixels**2 + pixels * rows + max(moved, rows * signal_modes)), 8 * pixels**2
 
 
 def has_diagonal_noise(data: DataSet) -> bool:
     return data.noise.dense is None and bool((data.noise.variance > 0).all())
 
 
-def weighting(data: DataSet, cl: Floats, engine: Engine, saved: Tree | None = None) -> Weighting:
-    """The weighting by the noise plus the signal `cl`, by the cheaper route or from a `saved` state."""
+def weighting(data: DataSet, cl: Floats, modes: int, engine: Engine, saved: Tree | None = None) -> Weighting:
+    """The weighting by the noise plus the signal `cl`: a `saved` one, or the cheapest for so many `modes`."""
     if saved and "pixel_factor" in saved:
         return PixelWeighting(Whitening(data, engine.grid, Cholesky(saved["pixel_factor"])))
+    if saved and "pixel_weights" in saved:
+        return InverseWeighting(data, cl, engine, saved["pixel_weights"])
     if saved and "mode_factor" in saved:
         return HarmonicWeighting(data, cl, engine, saved["mode_factor"])
-    signal_modes = Modes(data.footprint.modes, 2, cl.shape[1] - 1).size
-    if cl.any() and takes_harmonic_route(data.footprint.size, signal_modes, has_diagonal_noise(data)):
+    pixels, signal_modes = data.footprint.size, Modes(data.footprint.modes, 2, cl.shape[1] - 1).size
+    if cl.any() and takes_harmonic_route(pixels, signal_modes, has_diagonal_noise(data)):
         return HarmonicWeighting(data, cl, engine, None)
-    return PixelWeighting(Whitening.of(data, cl, engine, keep=True))
+    if modes < SOLVE_BELOW * pixels or is_diagonal(data, cl):
+        return PixelWeighting(Whitening.of(data, cl, engine, keep=True))
+    return InverseWeighting(data, cl, engine, None)

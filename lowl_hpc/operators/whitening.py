@@ -86,6 +86,13 @@ class Whitening:
         """V (n, t), such that Wᵀ W = C⁻¹ - V Vᵀ."""
         return self._solve(self._templates.copy(), transpose=True)
 
+    def into_weights(self) -> Matrix:
+        """Wᵀ W, in the place of the factor, which is lost."""
+        if self.factor is None:
+            raise ValueError("diagonal noise has no factor to invert")
+        templates = self.template_weights()
+        return product(templates, templates, transpose_b=True, scale=-1, add_to=self.factor.inverse(overwrite=True))
+
     def _solve(self, vectors: Matrix, transpose: bool = False) -> Matrix:
         if self.factor:
             return self.factor.solve_lower(vectors, transpose=transpose)

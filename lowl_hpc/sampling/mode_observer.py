@@ -68,7 +68,7 @@ class ModeObserver:
         weightings = []
         for index, data in enumerate(self.sets):
             with self.engine.checkpoints.within(f"weighting {index}"):
-                weightings.append(weighting(data, self.variation.fiducial, self.engine))
+                weightings.append(weighting(data, self.variation.fiducial, self.modes.size, self.engine))
         return weightings
 
     def maps(self) -> list[Maps]:

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lowl_hpc.operators.basis import HarmonicBasis
-from lowl_hpc.operators.weighting import HarmonicWeighting, weighting
+from lowl_hpc.operators.modes import Modes
+from lowl_hpc.operators.weighting import HarmonicWeighting, InverseWeighting, PixelWeighting, weighting
 from lowl_hpc.parallel.matrix import Matrix
 from tests.support import plain
 from tests.support.sky import toy_data, toy_spectra
@@ -32,11 +33,14 @@ def test_every_route_gives_the_plain_weights(engine, rows, dense, bb):
     data, cl = toy_data(dense=dense, marginalize=["monopole", "dipole"]), toy_spectra(8, parity_odd=True)
     cl[2] *= bb
     cl[4:] *= np.sqrt(bb)
-    weights = weighting(data, cl, engine)
-    assert isinstance(weights, HarmonicWeighting) != dense
+    weights = weighting(data, cl, Modes(*rows).size, engine)
+    assert type(weights) is ((PixelWeighting if rows[0] == "E" else InverseWeighting) if dense else HarmonicWeighting)
     left, right, inverse = plain_basis(data, *rows), plain_basis(data, "TEB", 2, 8), plain.weight(data, cl)
     left_size, right_size = (np.sqrt(np.diag(y.T @ inverse @ y)) for y in (left, right))
-    found = weights.coupling(HarmonicBasis(data, *rows), HarmonicBasis(data, "TEB", 2, 8)).gather()
+    basis = HarmonicBasis(data, *rows)
+    found = weights.coupling(basis, basis).gather()
+    assert np.abs((found - left.T @ inverse @ left) / np.outer(left_size, left_size)).max() < 1e-9
+    found = weights.coupling(basis, HarmonicBasis(data, "TEB", 2, 8)).gather()
     assert np.abs((found - left.T @ inverse @ right) / np.outer(left_size, right_size)).max() < 1e-9
     vectors = data.maps.read(0, 2).T
     found = weights.project(HarmonicBasis(data, *rows), Matrix.from_array(engine.grid, vectors)).gather()
