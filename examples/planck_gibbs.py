@@ -17,6 +17,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lowl_hpc
+from lowl_hpc.io.formats.spectra import read_measured
 from lowl_hpc.io.products import read_product
 
 MAP = "map_commander_nside_128.fits"
@@ -87,7 +88,8 @@ def compare(data, out):
     like, ell = lowl_hpc.load(out / "likelihood.h5"), np.arange(2, SHOWN_LMAX + 1)
     peak, low, high = peaks_and_intervals(like, ell)
     np.savetxt(out / "spectrum.txt", np.transpose([ell, peak, low, high]), "%.6g", header="l Dl low high")
-    _, published, below, above = np.loadtxt(data / PUBLISHED)[: len(ell)].T
+    planck = read_measured(data / PUBLISHED)
+    published, below, above = (column[: len(ell)] for column in (planck.dl, planck.lower, planck.upper))
     sigma = (below + above) / 2
     theory = like.fiducial[0, ell] * ell * (ell + 1) / (2 * np.pi)
     print("l         mean ratio to Planck   rms difference in Planck's σ")

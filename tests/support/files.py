@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 
 from lowl_hpc.io import inputs
+from lowl_hpc.io.formats.maps import open_maps
 from lowl_hpc.io.runfile import read_run
 from lowl_hpc.parallel.comm import SERIAL
 from tests.support.command import write_run
@@ -46,3 +47,8 @@ def read(folder, comm=SERIAL, **sections):
 def sky_of(data):
     """The first map (fields, npix) of a data set, with zeros under its mask."""
     return data.footprint.unpack(data.maps.read(0, 1))[0]
+
+
+def read_sky(path, fields, keys):
+    """The one whole-sky map of a file, with NaN where it is unseen."""
+    return open_maps(path, fields, keys, "data").only()

@@ -141,13 +141,6 @@ def _unless_stated(keys: DataSection, file: SkyFile) -> DataSection:
     )
 
 
-def read_sky(path: Path, fields: str, keys: DataSection, section: str = "data") -> Floats:
-    """The one whole-sky map (fields, npix) of a file, with NaN where it is unseen."""
-    reader = open_maps(path, fields, keys, section)
-    log.info("map %s: %s", path, reader)
-    return reader.only()
-
-
 def read_templates(file: SkyFile, fields: str, keys: DataSection) -> Floats:
     """Templates (count, fields, npix) of any amplitude; zero in the fields that the file lacks."""
     found = find_fields(file, candidates(file))

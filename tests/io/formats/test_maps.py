@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lowl_hpc.errors import InputError, LowlWarning
 from lowl_hpc.io.formats.conventions import Unit, parse_unit
-from lowl_hpc.io.formats.maps import read_sky, write_maps
+from lowl_hpc.io.formats.maps import write_maps
 from lowl_hpc.io.runfile.data import DataSection
-from tests.support.files import MASK_P, MASK_T, NPIX, SKY, nested, read, sky_of, write_map
+from tests.support.files import MASK_P, MASK_T, NPIX, SKY, nested, read, read_sky, sky_of, write_map
 
 pytestmark = pytest.mark.filterwarnings("error::lowl_hpc.errors.LowlWarning")
 

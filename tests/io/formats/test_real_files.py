@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lowl_hpc.errors import InputError, LowlWarning
 from lowl_hpc.io.formats.beams import read_beam
-from lowl_hpc.io.formats.maps import read_sky
 from lowl_hpc.io.formats.masks import read_mask
 from lowl_hpc.io.formats.spectra import read_measured, read_spectra
 from lowl_hpc.io.runfile.data import BeamSection, DataSection, SpectrumFormat
+from tests.support.files import read_sky
 
 pytestmark = pytest.mark.filterwarnings("error::lowl_hpc.errors.LowlWarning")
 
