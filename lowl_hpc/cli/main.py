@@ -155,7 +155,8 @@ def _start_log(speaking: bool) -> None:
         if speaking and str(message) not in shown:
             shown.add(str(message))
             with suppress(OSError):
-                print(f"warning: {message}", file=sys.stderr, flush=True)
+                # In one write, or a launcher may put other output before the end of the line.
+                print(f"warning: {message}\n", end="", file=sys.stderr, flush=True)
 
     warnings.showwarning = show
     warnings.simplefilter("always", LowlWarning)

@@ -30,7 +30,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, end):
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         "Best fit of 2018\n\nL,TT,TE\n2,1023.5,-0.03\n,,\n3, 968.25, 4e-100,\n,,",
         'sep=;\n"L";"TT";"TE"\n"2";"1023,5";"-0,03"\n"3";"968,25";"4E-100"\n',
         "2\t1023,5\t-0,03\n3\t968,25\t4e-100\n",
