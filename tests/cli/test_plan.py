@@ -120,4 +120,4 @@ def test_the_user_s_own_script_is_kept(path, planned, tmp_path):
 def test_the_script_runs_its_commands_with_the_overrides(path, planned, tmp_path):
     planned(path, "--command=simulate", overrides=["simulate.count = 3"])
     result = subprocess.run(["bash", tmp_path / "the output" / plan.SCRIPT], capture_output=True, text=True, check=True)
-    assert "3 maps of TQU" in result.stdout and (tmp_path / "the output/simulations.npy").exists()
+    assert "3 map(s) of TQU" in result.stdout and (tmp_path / "the output/simulations.npy").exists()
