@@ -27,12 +27,7 @@ def covariance(data: DataSet, cl: ArrayLike, *, comm: Communicator = None) -> Ma
     """
     engine = as_engine(comm)
     engine.require_memory("the pixel covariance", 8 * data.footprint.size**2)
-    return pixel_covariance(data, checked_fiducial(cl, data.footprint.fields), engine.grid)
-
-
-def pixel_covariance(data: DataSet, cl: Floats, grid: Grid) -> Matrix:
-    """Signal plus noise, with both triangles."""
-    matrix = lower_covariance(data, cl, grid)
+    matrix = lower_covariance(data, checked_fiducial(cl, data.footprint.fields), engine.grid)
     matrix.mirror()
     return matrix
 

@@ -98,7 +98,7 @@ class ModeSpace:
     def _scales(self) -> tuple[Floats, Floats]:
         """For each l, the mean of a aᵀ (l, f, f), and of the diagonal of G (l, f)."""
         scatter = self._centre_scatter.sum(axis=0) / max(1, self.centre.shape[1])
-        return scatter / (2 * self.modes.multipoles[:, None, None] + 1), _mean_weights(self.modes, self.gram)
+        return scatter / (2 * self.modes.multipoles[:, None, None] + 1), self.modes.mean_diagonal(self.gram)
 
     def _centring(self, roots: Floats) -> tuple[Floats, Floats]:
         """The blocks that turn a into u and into e. A field stays uncentred where u would be huge, as if BB = 0."""
@@ -173,7 +173,7 @@ def _project(whitening: Whitening, modes: Modes, signal: Floats, count: int) -> 
     data, grid = whitening.data, whitening.grid
     basis = whitening.whiten(HarmonicBasis(data, modes.fields, modes.lmin, modes.lmax).matrix(grid))
     matrix = gram(basis)
-    bright = np.einsum("lii->li", signal) * _mean_weights(modes, matrix) > _BRIGHT
+    bright = np.einsum("lii->li", signal) * modes.mean_diagonal(matrix) > _BRIGHT
     factor = ModeFactor.of(modes, matrix, signal) if count else None
     centre, residual = (Matrix.zeros(grid, (modes.size, count)) for _ in range(2))
     chi2 = np.empty(count)
@@ -188,8 +188,3 @@ def _project(whitening: Whitening, modes: Modes, signal: Floats, count: int) -> 
         residual.set_columns(start, product(basis, vectors, transpose_a=True).gather())
     space = ModeSpace(modes, matrix, centre, residual, chi2, np.empty(0), whitening.log_normalisation)
     return replace(space, fiducial_chi2=space._fit(factor, residual.copy()).chi2) if factor else space
-
-
-def _mean_weights(modes: Modes, matrix: Matrix) -> Floats:
-    """The mean over m of the diagonal of G, (l, f)."""
-    return np.einsum("lii->li", modes.block_traces(matrix, modes)) / (2 * modes.multipoles[:, None] + 1)

@@ -102,6 +102,10 @@ class Modes:
         np.add.at(traces, (self.ell[matrix.rows[row]] - self.lmin, matrix.rows[row] % f, field), values)
         return matrix.grid.comm.sum(traces)
 
+    def mean_diagonal(self, matrix: Matrix) -> Floats:
+        """(l, f): the mean over m of the diagonal of a matrix between these modes. On every rank."""
+        return np.einsum("lii->li", self.block_traces(matrix, self)) / (2 * self.multipoles[:, None] + 1)
+
 
 def _mix(
     out: Matrix,

@@ -32,8 +32,7 @@ class DenseSolver(SkySolver):
         self._work = Matrix.zeros(self._grid, self._gram.shape)
         self._vector = Matrix.zeros(self._grid, (self.modes.size, 1))
         self._factored = np.empty(0)  # the roots whose factor is in `_work`
-        traces = np.einsum("lii->li", self.modes.block_traces(self._gram, self.modes))
-        self.weights = traces / (2 * self.modes.multipoles[:, None] + 1)
+        self.weights = self.modes.mean_diagonal(self._gram)
 
     def draw(self, map_index: int, roots: Floats, rng: np.random.Generator | None) -> Realisation:
         """With K = I + RᵀG R = L Lᵀ, the sky is R L⁻ᵀ(L⁻¹Rᵀb + z)."""
